@@ -1,0 +1,62 @@
+//! Compiles the schema into prost's types, the table of message types and the playground's JSON.
+
+use heck::ToUpperCamelCase;
+use serde_json::{Map, Value, json};
+use std::{error::Error, fs, path::Path};
+
+pub fn generate(out: &Path) -> Result<(), Box<dyn Error>> {
+    let mut compiler = protox::Compiler::new(["proto"])?;
+    compiler.include_source_info(true).open_file("messages.proto")?;
+    let descriptors = compiler.file_descriptor_set();
+    let file = &descriptors.file[0];
+
+    let (mut from_client, mut from_server, mut types) = (String::new(), String::new(), Vec::new());
+    let locations = &file.source_code_info.as_ref().ok_or("the schema has no comments")?.location;
+    for (value, index) in file.enum_type[0].value.iter().zip(0..).skip(1) {
+        let name = value.name();
+        // Descriptor path: enum_type (5), the first one, value (2), this one.
+        let comment = locations.iter().find(|location| location.path == [5, 0, 2, index]);
+        let sender =
+            comment.and_then(|comment| comment.leading_comments().trim().split(':').next());
+        let payload = (file.message_type.iter())
+            .find(|message| message.name().eq_ignore_ascii_case(&name.replace('_', "")))
+            .ok_or(format!("proto/messages.proto: {name} has no message of the same name"))?;
+        let variant = format!("{},", name.to_upper_camel_case());
+        match sender {
+            Some("Client") => from_client += &variant,
+            // Errors travel only as `Error` values, which get fatality and redaction right.
+            Some("Server") if name.ends_with("ERROR") => {}
+            Some("Server" | "Both") => from_server += &variant,
+            _ => {
+                return Err(
+                    format!("proto/messages.proto: the comment of {name} names no sender").into()
+                );
+            }
+        }
+        types.push(json!({ "name": name, "number": value.number(), "sender": sender, "payload": payload.name() }));
+    }
+    let table = format!("client_messages!({from_client});\nserver_messages!({from_server});\n");
+    fs::write(out.join("message_table.rs"), table)?;
+
+    let mut messages = Map::new();
+    for message in &file.message_type {
+        let fields = message.field.iter().map(|field| {
+            json!({
+                "name": field.name(),
+                "number": field.number(),
+                "type": field.r#type().as_str_name().trim_start_matches("TYPE_").to_lowercase(),
+                "message": field.type_name().rsplit('.').next(),
+                "repeated": field.label().as_str_name() == "LABEL_REPEATED",
+            })
+        });
+        messages.insert(message.name().into(), Value::from_iter(fields));
+    }
+    fs::write(
+        out.join("schema.json"),
+        json!({ "types": types, "messages": messages }).to_string(),
+    )?;
+
+    let mut prost = prost_build::Config::new();
+    prost.bytes(["."]).enum_attribute(".", "#[non_exhaustive]");
+    Ok(prost.compile_fds(descriptors)?)
+}

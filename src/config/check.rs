@@ -1,0 +1,118 @@
+//! What makes a configuration valid.
+
+use super::{Config, LONGEST_WAIT, Rate};
+use crate::proto::MessageType;
+use ipnet::IpNet;
+use std::{net::IpAddr, time::Duration};
+
+/// A setting that cannot work.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{field} {problem}")]
+pub struct ConfigError {
+    field: &'static str,
+    problem: String,
+}
+
+impl ConfigError {
+    /// The name of the builder method that was given the bad value.
+    pub fn field(&self) -> &'static str {
+        self.field
+    }
+
+    pub(super) fn new(field: &'static str, problem: impl Into<String>) -> Self {
+        Self { field, problem: problem.into() }
+    }
+}
+
+/// The range that every setting of a type must keep to.
+pub(super) trait Setting {
+    fn check(&self) -> Result<(), &'static str>;
+}
+
+impl Setting for bool {
+    fn check(&self) -> Result<(), &'static str> {
+        Ok(())
+    }
+}
+
+impl Setting for usize {
+    fn check(&self) -> Result<(), &'static str> {
+        (*self > 0).then_some(()).ok_or("must be at least 1")
+    }
+}
+
+impl Setting for Option<usize> {
+    fn check(&self) -> Result<(), &'static str> {
+        self.iter().try_for_each(Setting::check)
+    }
+}
+
+impl Setting for Duration {
+    fn check(&self) -> Result<(), &'static str> {
+        (!self.is_zero() && *self <= LONGEST_WAIT)
+            .then_some(())
+            .ok_or("must be above zero and at most a year")
+    }
+}
+
+impl Setting for Rate {
+    fn check(&self) -> Result<(), &'static str> {
+        Rate::check(*self)
+    }
+}
+
+/// The rules that go beyond a setting's range.
+pub(super) fn consistency(config: &Config) -> Result<(), ConfigError> {
+    let refuse = |field, problem: String| Err(ConfigError::new(field, problem));
+    // Below 128 bytes an error would not fit.
+    if !(128..=config.max_discarded_message_bytes).contains(&config.max_envelope_bytes) {
+        let most = config.max_discarded_message_bytes;
+        return refuse(
+            "max_envelope_bytes",
+            format!("must be from 128 to {most} (max_discarded_message_bytes)"),
+        );
+    }
+    if config.max_queued_bytes() / 4 < config.max_envelope_bytes {
+        return refuse("max_queued_bytes", "must be at least 4 times max_envelope_bytes".into());
+    }
+    if config.ban_duration > config.sanction_lifetime {
+        return refuse("ban_duration", "must not be longer than sanction_lifetime".into());
+    }
+    for (type_number, rate) in &config.type_rates {
+        if let Err(why) = Rate::check(*rate) {
+            return refuse("rate_for", format!("type {type_number} {why}"));
+        }
+    }
+    if let Some(taken) =
+        config.extra_types.iter().find(|&&n| n < 0 || MessageType::try_from(n).is_ok())
+    {
+        return refuse("extra_type", format!("{taken} is negative or belongs to the schema"));
+    }
+    if let Some(origin) = config.allowed_origins.iter().find(|origin| !is_origin(origin)) {
+        return refuse(
+            "allowed_origin",
+            format!("{origin:?} is not of the form scheme://host[:port]"),
+        );
+    }
+    Ok(())
+}
+
+pub(super) fn network(text: &str) -> Result<IpNet, ConfigError> {
+    let parsed = text
+        .parse()
+        .or_else(|_| text.parse::<IpAddr>().map(|address| address.to_canonical().into()));
+    parsed.map_err(|_| {
+        ConfigError::new(
+            "trusted_proxy",
+            format!("{text:?} is neither an address nor a CIDR block"),
+        )
+    })
+}
+
+fn is_origin(text: &str) -> bool {
+    let parts = text.split_once("://");
+    text == "null"
+        || parts.is_some_and(|(scheme, host)| {
+            !scheme.is_empty() && !host.is_empty() && !host.contains(['/', '*', ' '])
+        })
+}

@@ -1,0 +1,206 @@
+//! Limits and policies, checked when built.
+
+mod check;
+mod rate;
+
+pub use check::ConfigError;
+pub use rate::Rate;
+
+use crate::proto::MessageType;
+use ipnet::IpNet;
+use std::{net::IpAddr, time::Duration};
+
+const KIB: usize = 1024;
+const MIB: usize = 1024 * KIB;
+
+/// Keeps arithmetic on deadlines far from overflow.
+const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
+
+/// Declares each plain setting once: its field, its default, its setter and its range check.
+macro_rules! settings {
+    ($($(#[$doc:meta])* $name:ident: $type:ty = $default:expr;)*) => {
+        /// A server's limits and policies. The default is Sovereign's contract, with login required.
+        ///
+        /// ```
+        /// use sovereign_envelope::{Config, Rate};
+        ///
+        /// let config = Config::builder().rate(Rate::per_second(100, 20)).max_connections(500).build()?;
+        ///
+        /// let refused = Config::builder().max_connections(0).build().unwrap_err();
+        /// assert_eq!(refused.field(), "max_connections");
+        /// # Ok::<(), sovereign_envelope::ConfigError>(())
+        /// ```
+        #[derive(Clone, Debug)]
+        pub struct Config {
+            $(pub(crate) $name: $type,)*
+            pub(crate) type_rates: Vec<(i32, Rate)>,
+            pub(crate) extra_types: Vec<i32>,
+            pub(crate) allowed_origins: Vec<String>,
+            trusted_proxies: Vec<IpNet>,
+            max_queued_bytes: Option<usize>,
+        }
+
+        impl Default for Config {
+            fn default() -> Self {
+                Self {
+                    $($name: $default,)*
+                    // Sovereign's client acknowledges its whole offline backlog at once.
+                    type_rates: vec![(MessageType::MessageAck.into(), Rate::per_second(1_000, 5_000))],
+                    extra_types: Vec::new(),
+                    allowed_origins: Vec::new(),
+                    trusted_proxies: Vec::new(),
+                    max_queued_bytes: None,
+                }
+            }
+        }
+
+        impl Config {
+            fn check_ranges(&self) -> Result<(), ConfigError> {
+                $(check::Setting::check(&self.$name).map_err(|why| ConfigError::new(stringify!($name), why))?;)*
+                Ok(())
+            }
+        }
+
+        impl ConfigBuilder {
+            $(
+                $(#[$doc])*
+                pub fn $name(mut self, value: $type) -> Self {
+                    self.config.$name = value;
+                    self
+                }
+            )*
+        }
+    };
+}
+
+settings! {
+    /// Whether a client must log in before it may send anything else. Default: true.
+    login_required: bool = true;
+    /// The bucket that a connection's messages share. Default: 30 a second, burst 10.
+    rate: Rate = Rate::per_second(30, 10);
+    /// The largest envelope, in either direction; at least 128. Default: 65,536.
+    max_envelope_bytes: usize = 64 * KIB;
+    /// The longest `request_id`. Default: 256.
+    max_request_id_bytes: usize = 256;
+    /// Close with 1003 on a text message, in place of answering 3005. Default: false.
+    close_on_text: bool = false;
+
+    /// The most connections at once, closing ones included. Default: 10,000.
+    max_connections: usize = 10_000;
+    /// The most connections of one user; a further one closes the oldest. Default: 5.
+    max_connections_per_user: usize = 5;
+    /// The most connections from one address (IPv6: one /64). Default: no limit.
+    max_connections_per_address: Option<usize> = None;
+    /// The most sockets in their TLS or HTTP handshake; further ones wait unaccepted. Default: 4,096.
+    max_handshakes: usize = 4_096;
+    /// How much is read ahead while the handler is busy. Default: 256 KiB.
+    max_read_ahead_bytes: usize = 256 * KIB;
+
+    /// The time for the TLS and HTTP handshakes together. Default: 10 s.
+    handshake_timeout: Duration = Duration::from_secs(10);
+    /// The time for the first auth message. Default: 10 s.
+    login_start_timeout: Duration = Duration::from_secs(10);
+    /// The time from the first auth message to the finished login. Default: 60 s.
+    login_finish_timeout: Duration = Duration::from_secs(60);
+    /// The longest time without a complete message from the client. Default: 90 s.
+    idle_timeout: Duration = Duration::from_secs(90);
+    /// The time for one call of the handler. Default: 10 s.
+    handler_timeout: Duration = Duration::from_secs(10);
+    /// The longest time that a client may take none of the bytes waiting for it. Default: 10 s.
+    write_timeout: Duration = Duration::from_secs(10);
+    /// How long input is discarded after the Close frame, so that the client gets it. Default: 5 s.
+    linger_timeout: Duration = Duration::from_secs(5);
+    /// How long a shutdown waits for connections to close. Default: 10 s.
+    shutdown_timeout: Duration = Duration::from_secs(10);
+
+    /// The period over which the four `abuse_*` counts are taken. Default: 10 s.
+    abuse_window: Duration = Duration::from_secs(10);
+    /// The 3005 with this number within the window is fatal. Default: 10.
+    abuse_invalid_envelopes: usize = 10;
+    /// The 3004 with this number within the window is fatal, and a ban follows. Default: 300.
+    abuse_rate_limited: usize = 300;
+    /// More control or empty frames than this within the window close with 4007. Default: 1,000.
+    abuse_filler_frames: usize = 1_000;
+    /// This many bytes of oversized messages within the window are fatal. Default: 64 MiB.
+    abuse_discarded_bytes: usize = 64 * MIB;
+    /// A message larger than this is fatal, where a smaller oversized one is discarded. Default: 16 MiB.
+    max_discarded_message_bytes: usize = 16 * MIB;
+    /// How long a client is banned for ignoring the rate limit. Default: 60 s.
+    ban_duration: Duration = Duration::from_secs(60);
+
+    /// How long the hub remembers a revocation or a disabled account; also the longest ban. Default: 24 h.
+    sanction_lifetime: Duration = Duration::from_secs(24 * 3600);
+    /// How many of those it remembers; the one nearest its end makes room. Default: 100,000.
+    max_sanctions: usize = 100_000;
+}
+
+impl Config {
+    /// Starts from the defaults.
+    pub fn builder() -> ConfigBuilder {
+        ConfigBuilder::default()
+    }
+
+    pub(crate) fn max_queued_bytes(&self) -> usize {
+        self.max_queued_bytes.unwrap_or(MIB.max(self.max_envelope_bytes.saturating_mul(16)))
+    }
+
+    pub(crate) fn is_trusted_proxy(&self, address: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.contains(&address))
+    }
+}
+
+/// Collects settings. Nothing is checked, and nothing panics, before [`build`](Self::build).
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct ConfigBuilder {
+    config: Config,
+    trusted_proxies: Vec<String>,
+}
+
+impl ConfigBuilder {
+    /// Gives a type a bucket of its own in place of the shared one.
+    ///
+    /// Default: only `MESSAGE_ACK` has one, of 1,000 a second with burst 5,000.
+    pub fn rate_for(mut self, type_number: impl Into<i32>, rate: Rate) -> Self {
+        let type_number = type_number.into();
+        self.config.type_rates.retain(|(other, _)| *other != type_number);
+        self.config.type_rates.push((type_number, rate));
+        self
+    }
+
+    /// Accepts a type that is not in the schema, as [`ClientMessage::Raw`](crate::ClientMessage::Raw).
+    pub fn extra_type(mut self, type_number: i32) -> Self {
+        self.config.extra_types.push(type_number);
+        self
+    }
+
+    /// Adds to the allow-list an origin such as `https://chat.example.org`. Default: no list, so all pass.
+    pub fn allowed_origin(mut self, origin: impl Into<String>) -> Self {
+        self.config.allowed_origins.push(origin.into());
+        self
+    }
+
+    /// Believes `X-Forwarded-For` from this address or CIDR block, and never bans it. Default: none.
+    pub fn trusted_proxy(mut self, address_or_cidr: impl Into<String>) -> Self {
+        self.trusted_proxies.push(address_or_cidr.into());
+        self
+    }
+
+    /// How much may wait for a client before it is closed with 1008. Pushes may fill three quarters.
+    ///
+    /// At least four envelopes. Default: 1 MiB, or 16 envelopes if that is more.
+    pub fn max_queued_bytes(mut self, value: usize) -> Self {
+        self.config.max_queued_bytes = Some(value);
+        self
+    }
+
+    /// Checks the settings. Counts must be at least 1, and times above zero and at most a year.
+    pub fn build(self) -> Result<Config, ConfigError> {
+        let Self { mut config, trusted_proxies } = self;
+        config.trusted_proxies =
+            trusted_proxies.iter().map(|text| check::network(text)).collect::<Result<_, _>>()?;
+        config.check_ranges()?;
+        check::consistency(&config)?;
+        Ok(config)
+    }
+}

@@ -1,0 +1,41 @@
+//! How often something may happen.
+
+use std::time::Duration;
+
+/// The size and refill speed of a token bucket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rate {
+    count: u32,
+    per: Duration,
+    pub(crate) burst: u32,
+}
+
+impl Rate {
+    /// `count` messages a second, of which `burst` may come at once.
+    pub const fn per_second(count: u32, burst: u32) -> Self {
+        Self { count, per: Duration::from_secs(1), burst }
+    }
+
+    /// `count` messages a minute, of which `burst` may come at once.
+    pub const fn per_minute(count: u32, burst: u32) -> Self {
+        Self { count, per: Duration::from_secs(60), burst }
+    }
+
+    /// The time between tokens, rounded up so that the rate is never exceeded.
+    pub(crate) fn interval(self) -> Duration {
+        Duration::from_nanos((self.per.as_nanos() as u64).div_ceil(self.count.into()))
+    }
+
+    pub(super) fn check(self) -> Result<(), &'static str> {
+        if self.count == 0 {
+            Err("must allow at least 1 message")
+        } else if self.burst == 0 {
+            Err("needs a burst of at least 1")
+        } else if self.interval() * self.burst > super::LONGEST_WAIT * 200 {
+            // governor counts nanoseconds in 64 bits.
+            Err("has a burst that takes over 200 years to refill")
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! A connection as its handler sees it.
+
+use crate::{
+    error::Error,
+    hub::{Caller, ConnectionId, Hub, Outbox, Seat, Session},
+    message::{RawMessage, ReplyTo, Request, SendError, ServerMessage},
+};
+use std::{fmt, net::IpAddr, sync::Arc};
+
+/// One client's connection, with the relay's state `S` for it.
+pub struct Connection<S> {
+    pub(super) seat: Seat,
+    /// The request being handled. Empty in the connect and disconnect hooks.
+    pub(super) request: Request,
+    pub(super) state: S,
+}
+
+impl<S> Connection<S> {
+    /// Answers the message being handled; in a hook, pushes. It may be called several times.
+    ///
+    /// It never waits. A reply that does not fit the queue closes the connection with 1008, so send a
+    /// long backlog with [`Hub::send_waiting`].
+    pub fn reply(&mut self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
+        self.seat.outbox.reply(&message.into(), &self.request.id, Caller::Actor)
+    }
+
+    /// A handle that answers the message being handled later, from any task.
+    pub fn responder(&self) -> Responder {
+        Responder { outbox: self.seat.outbox.clone(), to: self.request.reply_to() }
+    }
+
+    /// Ends the login phase. A [`reply`](Self::reply) made straight afterwards precedes every push.
+    ///
+    /// A session that is expired, revoked, disabled or banned is refused: the client is told and the
+    /// connection closes, whatever the handler does with the error. A second call replaces the session.
+    pub async fn authenticate(&mut self, session: Session) -> Result<(), Error> {
+        self.seat.log_in(session, self.request.reply_to()).await
+    }
+
+    /// Who is logged in. Where login is required, this is `Some` for all but the auth messages.
+    pub fn session(&self) -> Option<&Session> {
+        self.seat.session.as_ref()
+    }
+
+    /// The message being handled as it arrived, unknown fields included.
+    ///
+    /// The payload shares a read buffer, so copy it before keeping it for long.
+    pub fn raw_message(&self) -> RawMessage {
+        RawMessage::new(self.request.type_number, self.request.payload.clone())
+    }
+
+    /// The id that the hub knows this connection by.
+    pub fn id(&self) -> ConnectionId {
+        self.seat.id
+    }
+
+    /// The client's address, behind any trusted proxies. `None` if the server was not told the peer's.
+    pub fn address(&self) -> Option<IpAddr> {
+        self.seat.address
+    }
+
+    /// The server's hub.
+    pub fn hub(&self) -> &Hub {
+        &self.seat.hub
+    }
+
+    /// The relay's state for this connection.
+    pub fn state(&self) -> &S {
+        &self.state
+    }
+
+    /// The relay's state for this connection, to change it.
+    pub fn state_mut(&mut self) -> &mut S {
+        &mut self.state
+    }
+}
+
+impl<S> fmt::Debug for Connection<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Connection").field("id", &self.id()).finish_non_exhaustive()
+    }
+}
+
+/// Answers one request after its handler has returned.
+#[derive(Clone)]
+pub struct Responder {
+    outbox: Arc<Outbox>,
+    to: ReplyTo,
+}
+
+impl Responder {
+    /// Like [`Connection::reply`].
+    pub fn reply(&self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
+        self.outbox.reply(&message.into(), &self.to.id, Caller::Elsewhere)
+    }
+
+    /// Answers as if the handler had returned `error`.
+    pub fn fail(self, error: impl Into<Error>) -> Result<(), SendError> {
+        self.outbox.fail(error.into(), self.to, Caller::Elsewhere)
+    }
+}
+
+impl fmt::Debug for Responder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Responder").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,80 @@
+//! What a relay implements.
+
+use super::Connection;
+use crate::{
+    error::{DisconnectReason, Error},
+    message::ClientMessage,
+};
+use http::{HeaderMap, Uri};
+use std::{fmt, net::IpAddr};
+
+/// A relay's logic. Write the methods as `async fn`.
+///
+/// A connection's calls run one at a time, in order. One that panics or outlasts the `handler_timeout`
+/// counts as having returned 9001. A late call is dropped at the `await` where it stands; the
+/// connection's state stays as the call left it, and replies that it had queued are still sent.
+pub trait Handler: Send + Sync + 'static {
+    /// What the relay keeps for each connection.
+    type State: Default + Send + 'static;
+
+    /// Decides on an upgrade request that has passed the built-in checks. An error refuses it with
+    /// that error's HTTP status and body.
+    fn admit(
+        &self,
+        request: &Admission<'_>,
+        state: &mut Self::State,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        let _ = (request, state);
+        async { Ok(()) }
+    }
+
+    /// Runs once the WebSocket is open, before any message. An error ends the connection: with
+    /// close code 1011 if it has none of its own.
+    fn on_connect(
+        &self,
+        conn: &mut Connection<Self::State>,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        let _ = conn;
+        async { Ok(()) }
+    }
+
+    /// Handles a message that has passed every check. An error is sent as the answer, and closes
+    /// the connection only if it is fatal.
+    fn on_message(
+        &self,
+        conn: &mut Connection<Self::State>,
+        message: ClientMessage,
+    ) -> impl Future<Output = Result<(), Error>> + Send;
+
+    /// Runs exactly once for every [`on_connect`](Self::on_connect), after the last other call.
+    /// By then the hub no longer counts the connection as one of its user's.
+    fn on_disconnect(
+        &self,
+        conn: &mut Connection<Self::State>,
+        reason: DisconnectReason,
+    ) -> impl Future<Output = ()> + Send {
+        let _ = (conn, reason);
+        async {}
+    }
+}
+
+/// An upgrade request, as [`Handler::admit`] sees it.
+#[non_exhaustive]
+pub struct Admission<'a> {
+    /// The client's address, behind any trusted proxies. See [`Connection::address`].
+    pub address: Option<IpAddr>,
+    /// The path and the query string.
+    pub uri: &'a Uri,
+    /// The request's headers.
+    pub headers: &'a HeaderMap,
+}
+
+impl fmt::Debug for Admission<'_> {
+    /// Leaves out the query string and the headers, which may hold tokens.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Admission")
+            .field("address", &self.address)
+            .field("path", &self.uri.path())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,110 @@
+//! The actor: one task that joins a connection's transport, protocol, handler and outbox.
+
+mod call;
+mod driver;
+mod handle;
+mod handler;
+mod link;
+mod read_ahead;
+mod timer;
+
+pub(crate) use call::{catching_panics, timed_out};
+pub use handle::{Connection, Responder};
+pub use handler::{Admission, Handler};
+
+use crate::{
+    error::{CloseCode, DisconnectReason},
+    hub::{Caller, Hub, Refusal, Seat},
+    message::{ReplyTo, Request},
+    transport::Socket,
+};
+use call::AtShutdown;
+use driver::{Driver, HandlerIs};
+use std::{future::poll_fn, mem, sync::Arc, task::Poll};
+use tokio::task::JoinHandle;
+use tracing::{Instrument, field};
+
+/// Starts the actor of an admitted connection. The task ends when the socket is closed.
+pub(crate) fn spawn<H: Handler>(
+    handler: Arc<H>,
+    socket: Box<dyn Socket>,
+    seat: Seat,
+    state: H::State,
+) -> JoinHandle<DisconnectReason> {
+    // No parent: the span of an HTTP request may hold its query string.
+    let span = tracing::info_span!(parent: None, "connection", id = %seat.id, address = seat.address.map(field::display));
+    let mut driver = Driver::new(socket, seat.hub.clone(), seat.outbox.clone(), Some(seat.id));
+    let mut conn = Connection { seat, request: Request::default(), state };
+    // A block that borrows what it captures holds it once; an `async fn` would hold its arguments twice.
+    let actor = async move {
+        let reason = serve(&*handler, &mut driver, &mut conn).await;
+        until_socket_closes(&mut driver).await;
+        reason
+    };
+    tokio::spawn(actor.instrument(span))
+}
+
+/// Tells a client that is upgraded already why it is not served.
+pub(crate) async fn turn_away(socket: Box<dyn Socket>, hub: &Hub, refusal: Refusal) {
+    let outbox = hub.new_outbox();
+    outbox.close(refusal.into());
+    until_socket_closes(&mut Driver::new(socket, hub.clone(), outbox, None)).await;
+}
+
+async fn serve<H: Handler>(
+    handler: &H,
+    driver: &mut Driver,
+    conn: &mut Connection<H::State>,
+) -> DisconnectReason {
+    conn.hub().telemetry().opened();
+    // Each call is made inside an `async` block, so that a panic before its first `await` is caught too.
+    if let Err(error) =
+        driver.supervise(async { handler.on_connect(conn).await }, AtShutdown::Cancel).await
+    {
+        let fatal = error.or_close_with(CloseCode::SETUP_FAILED);
+        let _maybe_closed = conn.seat.outbox.fail(fatal, ReplyTo::default(), Caller::Actor);
+    }
+
+    while let Some(request) = poll_fn(|cx| driver.poll(cx, HandlerIs::Free)).await {
+        conn.request = request;
+        let began = driver.timer.now;
+        let call = match driver.protocol.decode(&conn.request) {
+            Ok(message) => driver
+                .supervise(async { handler.on_message(conn, message).await }, AtShutdown::Cancel),
+            Err(error) => {
+                let _maybe_closed = conn.seat.outbox.fail(
+                    error,
+                    mem::take(&mut conn.request).id.into(),
+                    Caller::Actor,
+                );
+                continue;
+            }
+        };
+        if let Err(error) = call.await {
+            let _maybe_closed =
+                conn.seat.outbox.fail(error, conn.request.reply_to(), Caller::Actor);
+        }
+        conn.request = Request::default();
+        conn.hub().telemetry().metrics.handled(driver.timer.now - began);
+    }
+
+    let reason =
+        driver.orders.ending.map_or(DisconnectReason::ConnectionLost, |(reason, _)| reason);
+    conn.seat.log_out();
+    driver.timer.tick();
+    let hook = async {
+        handler.on_disconnect(conn, reason).await;
+        Ok(())
+    };
+    if let Err(fault) = driver.supervise(hook, AtShutdown::Finish).await {
+        conn.hub().telemetry().cause(&fault);
+    }
+    reason
+}
+
+fn until_socket_closes(driver: &mut Driver) -> impl Future<Output = ()> {
+    poll_fn(|cx| {
+        let _never_ready = driver.poll(cx, HandlerIs::Busy);
+        if driver.socket_is_closed() { Poll::Ready(()) } else { Poll::Pending }
+    })
+}

@@ -1,0 +1,37 @@
+//! Requests that wait for a busy handler.
+
+use crate::message::Request;
+use bytes::Bytes;
+use std::collections::VecDeque;
+
+#[derive(Debug, Default)]
+pub(super) struct ReadAhead {
+    requests: VecDeque<Request>,
+    bytes: usize,
+}
+
+impl ReadAhead {
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn push(&mut self, request: Request) {
+        self.bytes += cost(&request);
+        // A copy, because a slice would keep a whole read buffer alive.
+        self.requests
+            .push_back(Request { payload: Bytes::copy_from_slice(&request.payload), ..request });
+    }
+
+    pub(super) fn pop(&mut self) -> Option<Request> {
+        let request = self.requests.pop_front()?;
+        self.bytes -= cost(&request);
+        if self.requests.is_empty() {
+            self.requests = VecDeque::new();
+        }
+        Some(request)
+    }
+}
+
+fn cost(request: &Request) -> usize {
+    size_of::<Request>() + request.id.capacity() + request.payload.len()
+}

@@ -1,0 +1,186 @@
+//! The error that a client is told of, in its wire and REST forms.
+
+pub mod catalog;
+mod close;
+mod code;
+mod database;
+mod reason;
+#[cfg(feature = "ums")]
+mod ums;
+
+pub use close::CloseCode;
+pub use code::ErrorCode;
+pub use reason::DisconnectReason;
+#[cfg(feature = "ums")]
+pub use ums::UmsError;
+
+use crate::proto;
+use catalog::Entry;
+use std::{borrow::Cow, fmt, time::Duration};
+
+/// A failure to report to a client.
+///
+/// Fatality, close code and HTTP status follow from the code. The cause is for the log and is never sent.
+///
+/// ```
+/// use sovereign_envelope::{CloseCode, Error, ErrorCode};
+///
+/// let error = Error::new(ErrorCode::SESSION_REVOKED).with_cause("reported stolen");
+/// assert_eq!(error.close_code(), Some(CloseCode::SESSION_ENDED));
+/// assert!(!error.to_json().contains("stolen"));
+/// ```
+#[derive(Debug)]
+pub struct Error {
+    code: ErrorCode,
+    message: Cow<'static, str>,
+    http_status: u16,
+    close_code: Option<CloseCode>,
+    retry_after_ms: Option<u32>,
+    cause: Option<Cause>,
+}
+
+type Cause = Box<dyn std::error::Error + Send + Sync>;
+
+const MAX_MESSAGE_BYTES: usize = 512;
+
+impl Error {
+    /// The error with the catalog's text. A code that is in no catalog is non-fatal, with status 500.
+    pub fn new(code: ErrorCode) -> Self {
+        code.entry()
+            .map_or_else(|| Self::plain(code, "The request failed", 500), |entry| (*entry).into())
+    }
+
+    /// A 9001 whose cause goes to the log. Made for `map_err(Error::internal)`.
+    pub fn internal(cause: impl Into<Cause>) -> Self {
+        Self::new(ErrorCode::INTERNAL_ERROR).with_cause(cause)
+    }
+
+    /// Replaces the text for the client, cut to 512 bytes.
+    ///
+    /// 9001 and 9002 keep the catalog's text: for them this one goes to the log, unless a cause does.
+    #[must_use]
+    pub fn with_message(mut self, message: impl Into<Cow<'static, str>>) -> Self {
+        let mut message = message.into();
+        if message.len() > MAX_MESSAGE_BYTES {
+            message = message[..message.floor_char_boundary(MAX_MESSAGE_BYTES)].to_owned().into();
+        }
+        if matches!(self.code, ErrorCode::INTERNAL_ERROR | ErrorCode::DATABASE_ERROR) {
+            self.cause.get_or_insert_with(|| message.into());
+        } else if !message.is_empty() {
+            self.message = message;
+        }
+        self
+    }
+
+    /// Attaches what went wrong inside, for the log only.
+    #[must_use]
+    pub fn with_cause(mut self, cause: impl Into<Cause>) -> Self {
+        self.cause = Some(cause.into());
+        self
+    }
+
+    /// Tells the client how long to wait, rounded up to a millisecond.
+    #[must_use]
+    pub fn with_retry_after(mut self, wait: Duration) -> Self {
+        let millis = u32::try_from(wait.as_nanos().div_ceil(1_000_000)).unwrap_or(u32::MAX);
+        self.retry_after_ms = Some(millis.max(1));
+        self
+    }
+
+    /// Gives up on the login: the connection closes with 4002 after this error.
+    ///
+    /// An error that is fatal anyway keeps its own close code.
+    #[must_use]
+    pub fn give_up_login(self) -> Self {
+        self.or_close_with(CloseCode::LOGIN_FAILED)
+    }
+
+    /// The code that the client is sent.
+    pub fn code(&self) -> ErrorCode {
+        self.code
+    }
+
+    /// How the connection is closed after this error. `None` if it is not fatal.
+    pub fn close_code(&self) -> Option<CloseCode> {
+        self.close_code
+    }
+
+    /// The status of a REST answer.
+    pub fn http_status(&self) -> u16 {
+        self.http_status
+    }
+
+    /// How long the client should wait before it tries again.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.retry_after_ms.map(|millis| Duration::from_millis(millis.into()))
+    }
+
+    /// The protobuf form.
+    pub fn to_wire(&self) -> proto::Error {
+        self.to_wire_within(usize::MAX)
+    }
+
+    /// The REST body, `{"error":{"code":…,"message":…}}`.
+    pub fn to_json(&self) -> String {
+        let proto::Error { code, message, .. } = self.to_wire();
+        serde_json::json!({ "error": { "code": code, "message": message } }).to_string()
+    }
+
+    pub(crate) fn or_close_with(mut self, code: CloseCode) -> Self {
+        self.close_code.get_or_insert(code);
+        self
+    }
+
+    /// The protobuf form with at most `text_bytes` of text before the `retry_after_ms` note.
+    pub(crate) fn to_wire_within(&self, text_bytes: usize) -> proto::Error {
+        let text = &self.message[..self.message.floor_char_boundary(text_bytes)];
+        proto::Error {
+            code: self.code.get(),
+            // Sovereign 1.0 clients skip the field and look for it in the text.
+            message: match self.retry_after_ms {
+                Some(millis) => [text, "; retry_after_ms=", &millis.to_string()].concat(),
+                None => text.to_owned(),
+            },
+            fatal: self.close_code.is_some(),
+            retry_after_ms: self.retry_after_ms.unwrap_or(0),
+        }
+    }
+
+    fn plain(code: ErrorCode, message: &'static str, http_status: u16) -> Self {
+        Self {
+            code,
+            message: message.into(),
+            http_status,
+            close_code: None,
+            retry_after_ms: None,
+            cause: None,
+        }
+    }
+}
+
+impl From<ErrorCode> for Error {
+    fn from(code: ErrorCode) -> Self {
+        Self::new(code)
+    }
+}
+
+impl From<Entry> for Error {
+    fn from(entry: Entry) -> Self {
+        Self {
+            close_code: entry.close_code,
+            ..Self::plain(entry.code, entry.message, entry.http_status)
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.code, self.message)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.cause.as_deref().map(|cause| cause as _)
+    }
+}

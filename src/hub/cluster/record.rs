@@ -1,0 +1,91 @@
+//! A sanction as it is stored. `docs/cluster.md` describes the format.
+
+use super::broker::token;
+use crate::hub::sanctions::{Sanction, Stamp, Subject};
+use serde::{Deserialize, Serialize};
+use std::{net::IpAddr, time::Duration};
+
+const VERSION: u32 = 1;
+
+#[derive(Deserialize, Serialize)]
+struct Record {
+    version: u32,
+    kind: Kind,
+    id: String,
+    in_force: bool,
+    issued_us: u64,
+    lasts_ms: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ends_logins_before_us: Option<u64>,
+}
+
+#[derive(Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Kind {
+    Session,
+    Account,
+    User,
+    Address,
+}
+
+/// The key and the value.
+pub(super) fn write(sanction: &Sanction) -> (String, Vec<u8>) {
+    let (kind, key, id) = match &sanction.subject {
+        Subject::RevokedSession(session) => (Kind::Session, "session", session.to_string()),
+        Subject::DisabledAccount(user) => (Kind::Account, "account", user.to_string()),
+        Subject::BannedUser(user) => (Kind::User, "user", user.to_string()),
+        Subject::BannedNetwork(network) => (Kind::Address, "address", network.0.to_string()),
+    };
+    let key = format!("{key}.{}", token(&id));
+    let record = Record {
+        version: VERSION,
+        kind,
+        id,
+        in_force: sanction.in_force,
+        issued_us: sanction.issued.0,
+        lasts_ms: sanction.lasts.as_millis() as u64,
+        ends_logins_before_us: sanction.ends_logins_before.map(|stamp| stamp.0),
+    };
+    (key, serde_json::to_vec(&record).expect("a record is plain data"))
+}
+
+/// `None` for a damaged record, or one of another version.
+pub(super) fn read(value: &[u8]) -> Option<Sanction> {
+    let record: Record =
+        serde_json::from_slice(value).ok().filter(|record: &Record| record.version == VERSION)?;
+    Some(Sanction {
+        subject: match record.kind {
+            Kind::Session => Subject::RevokedSession(record.id.into()),
+            Kind::Account => Subject::DisabledAccount(record.id.into()),
+            Kind::User => Subject::BannedUser(record.id.into()),
+            Kind::Address => Subject::BannedNetwork(record.id.parse::<IpAddr>().ok()?.into()),
+        },
+        issued: Stamp(record.issued_us),
+        lasts: Duration::from_millis(record.lasts_ms),
+        in_force: record.in_force,
+        ends_logins_before: record.ends_logins_before_us.map(Stamp),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn version_1_records_read_and_write_back_unchanged() {
+        let stored = include_str!("../../../tests/data/sanctions-v1.jsonl");
+        assert_eq!(stored.lines().count(), 5);
+        for line in stored.lines() {
+            let sanction = read(line.as_bytes()).expect(line);
+            assert_eq!(write(&sanction).1, line.as_bytes());
+            assert_eq!(read(line.replace("\"version\":1", "\"version\":2").as_bytes()), None);
+        }
+    }
+
+    #[test]
+    fn a_key_is_the_kind_and_the_sha_256_of_the_id() {
+        let line = br#"{"version":1,"kind":"session","id":"abc","in_force":true,"issued_us":1,"lasts_ms":1,"later":0}"#;
+        let key = write(&read(line).unwrap()).0;
+        assert_eq!(key, "session.ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad");
+    }
+}

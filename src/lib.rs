@@ -1,0 +1,61 @@
+#![cfg_attr(feature = "axum", doc = include_str!("../README.md"))]
+#![cfg_attr(
+    not(feature = "axum"),
+    doc = "The WebSocket error-handling layer for Sovereign relays. Start at [`Server`]."
+)]
+
+// Each module imports only from those above it.
+pub mod proto;
+
+mod error;
+
+mod message;
+
+mod config;
+
+mod telemetry;
+
+mod protocol;
+
+mod transport;
+
+mod hub;
+
+mod connection;
+
+mod server;
+
+pub use config::{Config, ConfigBuilder, ConfigError, Rate};
+pub use connection::{Admission, Connection, Handler, Responder};
+#[cfg(feature = "ums")]
+pub use error::UmsError;
+pub use error::{CloseCode, DisconnectReason, Error, ErrorCode, catalog};
+#[cfg(feature = "nats")]
+pub use hub::JoinError;
+pub use hub::{
+    BanTarget, ConnectionId, Counts, Delivery, Hub, Recipient, Remote, SanctionError, Session,
+    SessionId, UserId,
+};
+pub use message::{ClientMessage, RawMessage, SendError, ServerMessage};
+pub use server::{Listener, Server, UpgradeService};
+#[cfg(feature = "tls")]
+pub use server::{Tls, TlsError};
+
+/// The inner layers, for this project's fuzz targets and benches. They change without notice.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::{
+        message::{Closing, ReplyTo, Request, encode, encode_error},
+        protocol::{Incoming, PEEK_BYTES, Protocol, Verdict},
+        transport::{Arrival, Event, Fault, Limits, Transport},
+    };
+}
+
+#[cfg(all(doctest, feature = "axum", feature = "tls"))]
+#[doc = include_str!("../docs/embedding.md")]
+struct EmbeddingGuide;
+
+#[cfg(all(doctest, feature = "nats"))]
+#[doc = include_str!("../docs/cluster.md")]
+struct ClusterGuide;

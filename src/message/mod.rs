@@ -1,0 +1,112 @@
+//! Typed messages, and the envelopes around them.
+
+mod closing;
+mod encode;
+mod request;
+
+pub use closing::Closing;
+pub(crate) use closing::{banned, unavailable};
+
+pub use encode::{SendError, encode, encode_error};
+pub use request::{ReplyTo, Request};
+
+use crate::proto::{self, MessageType};
+use bytes::{BufMut, Bytes};
+use prost::{DecodeError, Message};
+
+/// A message whose payload this crate does not interpret.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RawMessage {
+    /// The envelope's type.
+    pub type_number: i32,
+    /// The envelope's payload.
+    pub payload: Bytes,
+}
+
+impl RawMessage {
+    /// A message of this type, given as a number or a [`MessageType`].
+    pub fn new(type_number: impl Into<i32>, payload: impl Into<Bytes>) -> Self {
+        Self { type_number: type_number.into(), payload: payload.into() }
+    }
+}
+
+macro_rules! client_messages {
+    ($($name:ident,)*) => {
+        /// A checked and decoded message from a client.
+        ///
+        /// Its fields own their bytes, so keeping one keeps no read buffer alive.
+        #[derive(Clone, Debug, PartialEq)]
+        #[non_exhaustive]
+        pub enum ClientMessage {
+            $(
+                #[doc = concat!("See [`proto::", stringify!($name), "`].")]
+                $name(proto::$name),
+            )*
+            /// A message of a type given to [`ConfigBuilder::extra_type`](crate::ConfigBuilder::extra_type).
+            Raw(RawMessage),
+        }
+
+        impl ClientMessage {
+            /// True for the schema's types that a handler receives.
+            pub(crate) fn has_type(type_number: i32) -> bool {
+                matches!(MessageType::try_from(type_number), $(Ok(MessageType::$name))|*)
+            }
+
+            pub(crate) fn decode(type_number: i32, payload: &[u8]) -> Result<Self, DecodeError> {
+                match MessageType::try_from(type_number) {
+                    $(Ok(MessageType::$name) => Message::decode(payload).map(Self::$name),)*
+                    _ => Ok(Self::Raw(RawMessage::new(type_number, Bytes::copy_from_slice(payload)))),
+                }
+            }
+        }
+    };
+}
+
+macro_rules! server_messages {
+    ($($name:ident,)*) => {
+        /// A message for a client. Each payload type converts into it.
+        ///
+        /// Errors are not among them: those are sent as an [`Error`](crate::Error).
+        #[derive(Clone, Debug, PartialEq)]
+        #[non_exhaustive]
+        pub enum ServerMessage {
+            $(
+                #[doc = concat!("See [`proto::", stringify!($name), "`].")]
+                $name(proto::$name),
+            )*
+            /// A payload that is encoded already, of any type but 0, `ERROR` and `AUTH_ERROR`.
+            Raw(RawMessage),
+        }
+
+        $(impl From<proto::$name> for ServerMessage {
+            fn from(message: proto::$name) -> Self {
+                Self::$name(message)
+            }
+        })*
+
+        impl ServerMessage {
+            fn type_and_len(&self) -> (i32, usize) {
+                match self {
+                    $(Self::$name(message) => (MessageType::$name.into(), message.encoded_len()),)*
+                    Self::Raw(raw) => (raw.type_number, raw.payload.len()),
+                }
+            }
+
+            fn write_payload(&self, out: &mut Vec<u8>) {
+                match self {
+                    $(Self::$name(message) => message.encode(out).expect("a Vec grows"),)*
+                    Self::Raw(raw) => out.put_slice(&raw.payload),
+                }
+            }
+        }
+    };
+}
+
+include!(concat!(env!("OUT_DIR"), "/message_table.rs"));
+
+impl From<RawMessage> for ServerMessage {
+    fn from(message: RawMessage) -> Self {
+        Self::Raw(message)
+    }
+}

@@ -1,0 +1,292 @@
+//! The wire contract as a state machine: a message and the time go in, a verdict comes out.
+//!
+//! It has no socket and no clock. Every time is the [`Duration`] since the connection opened.
+
+mod bucket;
+mod limiter;
+mod window;
+
+use crate::{
+    config::Config,
+    error::{CloseCode, DisconnectReason, Error, ErrorCode},
+    message::{ClientMessage, Closing, Request, banned},
+    proto::{MessageType, Ping, Pong},
+};
+use bytes::Bytes;
+use limiter::Limiter;
+use prost::Message;
+use std::{ops::Range, sync::Arc, time::Duration};
+use window::Window;
+
+/// A 3003 or 3004 repeats a request's id if that lies within this many first bytes.
+pub const PEEK_BYTES: usize = 512;
+
+/// A complete data message.
+#[derive(Debug)]
+pub enum Incoming<'a> {
+    /// A binary message within the size limit.
+    Binary(Bytes),
+    /// A text message within the size limit.
+    Text,
+    /// The first bytes of a message over the size limit; none if it was text.
+    Oversized(&'a [u8]),
+}
+
+/// What to do about a message.
+#[derive(Debug)]
+pub enum Verdict {
+    /// Nothing.
+    Ignore,
+    /// Answer the request of this id with a non-fatal error.
+    Reject(String, Error),
+    /// Answer the heartbeat of this id.
+    Pong(String, Pong),
+    /// Pass it to [`Protocol::decode`] when the handler is free.
+    Handle(Request),
+    /// End the connection.
+    Close(Closing),
+}
+
+/// The rules' state for one connection.
+#[derive(Debug)]
+pub struct Protocol {
+    config: Arc<Config>,
+    limiter: Limiter,
+    login: Login,
+    last_message: Duration,
+    paused_since: Option<Duration>,
+    /// Made at the first offence, so that a polite connection does not pay for it.
+    offences: Option<Box<Offences>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Login {
+    NotStarted,
+    Started { at: Duration },
+    Done { session_ends: Option<Duration> },
+}
+
+#[derive(Debug, Default)]
+struct Offences {
+    invalid_envelopes: Window,
+    rate_limited: Window,
+    filler_frames: Window,
+    discarded_bytes: Window,
+}
+
+impl Protocol {
+    /// The state of a connection that opens at time zero.
+    pub fn new(config: Arc<Config>) -> Self {
+        Self {
+            limiter: Limiter::new(&config),
+            login: if config.login_required {
+                Login::NotStarted
+            } else {
+                Login::Done { session_ends: None }
+            },
+            last_message: Duration::ZERO,
+            paused_since: None,
+            offences: None,
+            config,
+        }
+    }
+
+    /// Applies the rules that do not depend on earlier requests having been handled.
+    pub fn receive(&mut self, incoming: Incoming<'_>, now: Duration) -> Verdict {
+        self.last_message = now;
+        let request = match &incoming {
+            Incoming::Binary(envelope) => Request::decode(envelope.clone()),
+            Incoming::Oversized(head) => Some(Request::peek(head)),
+            Incoming::Text => None,
+        };
+        let type_number = request.as_ref().map_or(0, |request| request.type_number);
+        if let Err(wait) = self.limiter.take(&self.config, type_number, now) {
+            let mut id = self.repeatable_id(request.unwrap_or_default());
+            if let Incoming::Binary(envelope) = &incoming
+                && envelope.len() > PEEK_BYTES
+                && Request::peek(&envelope[..PEEK_BYTES]).id != id
+            {
+                id.clear();
+            }
+            return self.rate_limited(id, wait, now);
+        }
+        match (incoming, request) {
+            (Incoming::Oversized(_), request) => {
+                Verdict::Reject(self.repeatable_id(request.unwrap_or_default()), self.too_large())
+            }
+            (Incoming::Text, _) if self.config.close_on_text => {
+                Verdict::Close(Closing::silent(DisconnectReason::TextRefused))
+            }
+            (Incoming::Text, _) => {
+                self.invalid("Envelopes travel in binary messages, not text".into(), now)
+            }
+            (_, None) => self.invalid(String::new(), now),
+            (_, Some(request)) if request.id.len() > self.config.max_request_id_bytes => self
+                .invalid(
+                    format!("The request_id is over {} bytes", self.config.max_request_id_bytes),
+                    now,
+                ),
+            (_, Some(request)) => self.route(request, now),
+        }
+    }
+
+    /// Applies the remaining rules, once the requests before this one have been handled: one of
+    /// those may be the login. Decoding late also keeps expanded payloads out of the read-ahead.
+    pub fn decode(&self, request: &Request) -> Result<ClientMessage, Error> {
+        if !matches!(self.login, Login::Done { .. }) && !request.is_auth() {
+            return Err(Error::new(ErrorCode::UNKNOWN_MESSAGE_TYPE)
+                .with_message("Log in first: authentication is required"));
+        }
+        ClientMessage::decode(request.type_number, &request.payload)
+            .map_err(|_| ErrorCode::MALFORMED_MESSAGE.into())
+    }
+
+    /// Counts a control frame or an empty frame.
+    pub fn filler_frame(&mut self, now: Duration) -> Option<Closing> {
+        let count = self.offences.get_or_insert_default().filler_frames.add(
+            1,
+            now,
+            self.config.abuse_window,
+        );
+        (count > self.config.abuse_filler_frames)
+            .then(|| Closing::silent(DisconnectReason::FrameFlood))
+    }
+
+    /// Counts discarded bytes of the oversized message that starts with `head`.
+    pub fn discarded(&mut self, bytes: usize, head: &[u8], now: Duration) -> Option<Closing> {
+        let total = self.offences.get_or_insert_default().discarded_bytes.add(
+            bytes,
+            now,
+            self.config.abuse_window,
+        );
+        (total >= self.config.abuse_discarded_bytes).then(|| self.beyond_discarding(head))
+    }
+
+    /// The end of a connection whose message, starting with `head`, is too much to discard.
+    pub fn beyond_discarding(&self, head: &[u8]) -> Closing {
+        let error = self.too_large().or_close_with(CloseCode::TOO_BIG);
+        Closing::fatal(DisconnectReason::OversizeFlood, error)
+            .answering(self.repeatable_id(Request::peek(head)))
+    }
+
+    /// Ends the login phase.
+    pub fn logged_in(&mut self, session_ends: Option<Duration>) {
+        self.login = Login::Done { session_ends };
+    }
+
+    /// Notes whether the server has stopped reading. The client is not blamed for that time.
+    pub fn set_paused(&mut self, paused: bool, now: Duration) {
+        if paused {
+            self.paused_since.get_or_insert(now);
+        } else if let Some(since) = self.paused_since.take() {
+            self.excuse(since..now);
+        }
+    }
+
+    /// Notes a past time in which the server did not read.
+    pub fn excuse(&mut self, pause: Range<Duration>) {
+        self.last_message =
+            pause.end.min(self.last_message + pause.end.saturating_sub(pause.start));
+        self.limiter.excuse(pause);
+    }
+
+    /// When [`expired`](Self::expired) next has something to say.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.first_deadline().map(|(at, _)| at)
+    }
+
+    /// The end of the connection, if a deadline has passed.
+    pub fn expired(&self, now: Duration) -> Option<Closing> {
+        let (_, reason) = self.first_deadline().filter(|(at, _)| *at <= now)?;
+        Some(match reason {
+            DisconnectReason::SessionExpired => Closing::fatal(reason, ErrorCode::EXPIRED_SESSION),
+            _ => Closing::silent(reason),
+        })
+    }
+
+    fn first_deadline(&self) -> Option<(Duration, DisconnectReason)> {
+        use DisconnectReason::{Idle, LoginTimeout, SessionExpired};
+        let login = match self.login {
+            Login::NotStarted => Some((self.config.login_start_timeout, LoginTimeout)),
+            Login::Started { at } => Some((at + self.config.login_finish_timeout, LoginTimeout)),
+            Login::Done { session_ends } => session_ends.map(|at| (at, SessionExpired)),
+        };
+        let idle = self
+            .paused_since
+            .is_none()
+            .then(|| (self.last_message + self.config.idle_timeout, Idle));
+        login.into_iter().chain(idle).min_by_key(|(at, _)| *at)
+    }
+
+    fn route(&mut self, request: Request, now: Duration) -> Verdict {
+        let malformed = |id| Verdict::Reject(id, ErrorCode::MALFORMED_MESSAGE.into());
+        let type_number = request.type_number;
+        match MessageType::try_from(type_number) {
+            // Answering an error with an error could go on for ever.
+            Ok(MessageType::Error) => Verdict::Ignore,
+            Ok(MessageType::Ping) => match Ping::decode(request.payload) {
+                Ok(Ping { timestamp }) => Verdict::Pong(request.id, Pong { timestamp }),
+                Err(_) => malformed(request.id),
+            },
+            Ok(MessageType::Pong) => match Pong::decode(request.payload) {
+                Ok(_) => Verdict::Ignore,
+                Err(_) => malformed(request.id),
+            },
+            _ if ClientMessage::has_type(type_number)
+                || self.config.extra_types.contains(&type_number) =>
+            {
+                if matches!(self.login, Login::NotStarted) && request.is_auth() {
+                    self.login = Login::Started { at: now };
+                }
+                Verdict::Handle(request)
+            }
+            _ => Verdict::Reject(request.id, ErrorCode::UNKNOWN_MESSAGE_TYPE.into()),
+        }
+    }
+
+    fn rate_limited(&mut self, id: String, wait: Duration, now: Duration) -> Verdict {
+        let count = self.offences.get_or_insert_default().rate_limited.add(
+            1,
+            now,
+            self.config.abuse_window,
+        );
+        if count < self.config.abuse_rate_limited {
+            return Verdict::Reject(id, Error::new(ErrorCode::RATE_LIMITED).with_retry_after(wait));
+        }
+        Verdict::Close(
+            Closing::fatal(DisconnectReason::MessageFlood, banned(self.config.ban_duration))
+                .answering(id),
+        )
+    }
+
+    /// A 3005 with `message`, or with the catalog's text if that is empty.
+    fn invalid(&mut self, message: String, now: Duration) -> Verdict {
+        let error = Error::new(ErrorCode::INVALID_ENVELOPE).with_message(message);
+        let count = self.offences.get_or_insert_default().invalid_envelopes.add(
+            1,
+            now,
+            self.config.abuse_window,
+        );
+        if count < self.config.abuse_invalid_envelopes {
+            return Verdict::Reject(String::new(), error);
+        }
+        Verdict::Close(Closing::fatal(
+            DisconnectReason::InvalidEnvelopes,
+            error.or_close_with(CloseCode::ABUSE),
+        ))
+    }
+
+    fn too_large(&self) -> Error {
+        let limit = self.config.max_envelope_bytes;
+        Error::new(ErrorCode::MESSAGE_TOO_LARGE)
+            .with_message(format!("The envelope is over the limit of {limit} bytes"))
+    }
+
+    fn repeatable_id(&self, request: Request) -> String {
+        if request.id.len() <= self.config.max_request_id_bytes {
+            request.id
+        } else {
+            String::new()
+        }
+    }
+}

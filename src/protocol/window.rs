@@ -1,0 +1,32 @@
+//! A sum over the recent past.
+
+use std::{collections::VecDeque, time::Duration};
+
+/// Amounts closer together than this fraction of the window share a slot, which bounds the memory.
+const SLOTS: u64 = 1_000;
+
+#[derive(Debug, Default)]
+pub(super) struct Window {
+    /// The nanosecond at which a slot began, and its sum.
+    slots: VecDeque<(u64, usize)>,
+    total: usize,
+}
+
+impl Window {
+    /// Adds `amount` and returns the sum over the last `length` of time.
+    pub(super) fn add(&mut self, amount: usize, now: Duration, length: Duration) -> usize {
+        let (now, length) = (now.as_nanos() as u64, length.as_nanos() as u64);
+        while let Some((_, expired)) = self.slots.pop_front_if(|(began, _)| *began + length <= now)
+        {
+            self.total = self.total.saturating_sub(expired);
+        }
+        match self.slots.back_mut() {
+            Some((began, sum)) if now <= *began + length / SLOTS => {
+                *sum = sum.saturating_add(amount)
+            }
+            _ => self.slots.push_back((now, amount)),
+        }
+        self.total = self.total.saturating_add(amount);
+        self.total
+    }
+}

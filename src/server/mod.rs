@@ -1,0 +1,139 @@
+//! The ways in: a listener of our own, a tower service, or a stream that is upgraded already.
+
+mod address;
+mod handshake;
+mod listener;
+mod service;
+#[cfg(feature = "tls")]
+mod tls;
+
+pub use listener::Listener;
+pub use service::UpgradeService;
+#[cfg(feature = "tls")]
+pub use tls::{Tls, TlsError};
+
+use crate::{
+    config::Config,
+    connection::{self, Handler},
+    error::DisconnectReason,
+    hub::Hub,
+};
+use http::{Request, Response};
+use hyper::body::{Body, Incoming};
+use std::{convert::Infallible, fmt, net::IpAddr, sync::Arc, time::Duration};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    sync::watch,
+    time::timeout,
+};
+use tower_service::Service;
+
+/// How long the disconnect hooks of the connections dropped at a shutdown's deadline are waited for.
+const LAST_HOOKS: Duration = Duration::from_secs(1);
+
+/// A handler with its configuration and its connections. Clones share them.
+///
+/// With the `metrics` feature, install the recorder before making one.
+pub struct Server<H> {
+    handler: Arc<H>,
+    hub: Hub,
+    stopped: watch::Sender<bool>,
+}
+
+impl<H: Handler> Server<H> {
+    /// A server that has no way in yet.
+    pub fn new(config: Config, handler: H) -> Self {
+        Self {
+            handler: Arc::new(handler),
+            hub: Hub::new(config),
+            stopped: watch::Sender::new(false),
+        }
+    }
+
+    /// The handle for pushes, revocations and bans.
+    pub fn hub(&self) -> &Hub {
+        &self.hub
+    }
+
+    /// The upgrade as a tower service, to mount in a router.
+    pub fn service(&self) -> UpgradeService<H> {
+        UpgradeService { server: self.clone(), only_path: None }
+    }
+
+    /// Serves WebSockets at `/ws` until a [`shutdown`](Self::shutdown) is complete.
+    pub async fn serve(&self, listener: impl Into<Listener>) {
+        self.serve_app(listener, UpgradeService { server: self.clone(), only_path: Some("/ws") })
+            .await;
+    }
+
+    /// Like [`serve`](Self::serve), for a router that has [`service`](Self::service) among its routes.
+    ///
+    /// Each socket gets one HTTP/1.1 request, which must be over within the `handshake_timeout`.
+    /// Give long or streaming routes to an HTTP server of your own.
+    pub async fn serve_app<S, B>(&self, listener: impl Into<Listener>, app: S)
+    where
+        S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send>
+            + Clone
+            + Send
+            + 'static,
+        B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
+    {
+        let mut stopped = self.stopped.subscribe();
+        tokio::select! {
+            _ = listener.into().run(app, self.hub.config()) => {}
+            _ = stopped.wait_for(|stopped| *stopped) => {}
+        }
+    }
+
+    /// Serves a stream on which the caller has done the WebSocket handshake, and says why it ended.
+    ///
+    /// [`Handler::admit`] is not called. A client that the limits or a ban refuse gets that as a fatal
+    /// error. The connection runs in a task of its own, so dropping this future does not end it.
+    pub async fn serve_upgraded(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        address: Option<IpAddr>,
+        state: H::State,
+    ) -> DisconnectReason {
+        match self.hub.take_seat(address) {
+            Ok(seat) => {
+                let actor = connection::spawn(self.handler.clone(), Box::new(stream), seat, state);
+                actor.await.unwrap_or(DisconnectReason::ConnectionLost)
+            }
+            Err(refusal) => {
+                let reason = refusal.0;
+                Box::pin(connection::turn_away(Box::new(stream), &self.hub, refusal)).await;
+                reason
+            }
+        }
+    }
+
+    /// Sends every client 9003 and close code 4006, refuses new ones, and waits until all are gone.
+    ///
+    /// After the `shutdown_timeout`, the remaining sockets are dropped and their handlers' calls
+    /// cancelled; their disconnect hooks are waited for one more second.
+    pub async fn shutdown(&self) {
+        self.hub.start_shutdown();
+        if timeout(self.hub.config().shutdown_timeout, self.hub.emptied()).await.is_err() {
+            tracing::warn!(
+                connections = self.hub.counts().connections,
+                "dropping the connections that have not closed"
+            );
+            self.hub.abandon_all();
+            let _hooks_may_go_on = timeout(LAST_HOOKS, self.hub.emptied()).await;
+        }
+        self.stopped.send_replace(true);
+    }
+}
+
+impl<H> Clone for Server<H> {
+    fn clone(&self) -> Self {
+        Self { handler: self.handler.clone(), hub: self.hub.clone(), stopped: self.stopped.clone() }
+    }
+}
+
+impl<H> fmt::Debug for Server<H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server").field("hub", &self.hub).finish_non_exhaustive()
+    }
+}

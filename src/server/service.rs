@@ -1,0 +1,158 @@
+//! The upgrade, as a tower service.
+
+use super::{
+    Server,
+    address::client_address,
+    handshake::{self, BadRequest, rest_response},
+};
+use crate::{
+    connection::{self, Admission, Handler, catching_panics, timed_out},
+    error::Error,
+    hub::{Refusal, Seat},
+    transport::Socket,
+};
+use futures_util::future::BoxFuture;
+use http::{Request, Response, StatusCode, request::Parts};
+use hyper::upgrade::{OnUpgrade, Upgraded};
+use hyper_util::rt::TokioIo;
+use std::{
+    convert::Infallible,
+    fmt,
+    sync::Once,
+    task::{Context, Poll},
+};
+use tokio::{net::TcpStream, time::timeout};
+
+/// Upgrades requests to WebSockets, whatever their path. Made by [`Server::service`].
+///
+/// It takes the peer's address from axum's `ConnectInfo<SocketAddr>` or from a plain `SocketAddr`
+/// among the request's extensions. Without one, nothing is banned or capped by address.
+pub struct UpgradeService<H> {
+    pub(super) server: Server<H>,
+    /// Set when the service stands alone, with no router in front.
+    pub(super) only_path: Option<&'static str>,
+}
+
+impl<H: Handler, B> tower_service::Service<Request<B>> for UpgradeService<H> {
+    type Response = Response<String>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (service, (request, _)) = (self.clone(), request.into_parts());
+        Box::pin(async move { Ok(service.answer(request).await) })
+    }
+}
+
+impl<H: Handler> UpgradeService<H> {
+    async fn answer(self, mut request: Parts) -> Response<String> {
+        let telemetry = self.server.hub.telemetry();
+        let (switching, upgrade) = match self.check(&mut request) {
+            Ok(accepted) => accepted,
+            Err(bad) => {
+                telemetry.error(&bad.error());
+                return bad.response();
+            }
+        };
+        match self.admit(&request).await {
+            Ok((seat, state)) => {
+                tokio::spawn(self.server.open_after(upgrade, seat, state));
+                switching
+            }
+            Err(error) => {
+                telemetry.error(&error);
+                rest_response(&error)
+            }
+        }
+    }
+
+    fn check(&self, request: &mut Parts) -> Result<(Response<String>, OnUpgrade), BadRequest> {
+        if self.only_path.is_some_and(|path| path != request.uri.path()) {
+            return Err(BadRequest(StatusCode::NOT_FOUND, "The WebSocket is at /ws"));
+        }
+        let switching = handshake::accept(request, self.server.hub.config())?;
+        let upgrade = request.extensions.remove();
+        Ok((
+            switching,
+            upgrade.ok_or(BadRequest(
+                StatusCode::UPGRADE_REQUIRED,
+                "This connection cannot be upgraded",
+            ))?,
+        ))
+    }
+
+    async fn admit(&self, request: &Parts) -> Result<(Seat, H::State), Error> {
+        let Server { hub, handler, .. } = &self.server;
+        let address = client_address(request, hub.config());
+        if address.is_none() {
+            static WARNED: Once = Once::new();
+            WARNED.call_once(|| {
+                tracing::warn!("requests carry no peer address, so none is banned or capped")
+            });
+        }
+        let seat = hub.take_seat(address).map_err(|Refusal(_, error)| error)?;
+        let mut state = H::State::default();
+        let admission = Admission { address, uri: &request.uri, headers: &request.headers };
+        let hook = catching_panics(async { handler.admit(&admission, &mut state).await });
+        timeout(hub.config().handler_timeout, hook).await.map_err(|_| timed_out())??;
+        Ok((seat, state))
+    }
+}
+
+impl<H: Handler> Server<H> {
+    async fn open_after(self, upgrade: OnUpgrade, seat: Seat, state: H::State) {
+        if let Ok(Ok(upgraded)) = timeout(self.hub.config().handshake_timeout, upgrade).await {
+            connection::spawn(self.handler, into_socket(upgraded), seat, state);
+        }
+    }
+}
+
+/// Sheds hyper's wrappers where they hold nothing, which saves work on every read and write.
+fn into_socket(upgraded: Upgraded) -> Box<dyn Socket> {
+    match upgraded.downcast::<TokioIo<TcpStream>>() {
+        Ok(parts) => {
+            let stream = parts.io.into_inner();
+            // axum's listener does not set it.
+            let _only_slower = stream.set_nodelay(true);
+            if parts.read_buf.is_empty() {
+                return Box::new(stream);
+            }
+            let (reader, writer) = stream.into_split();
+            Box::new(tokio::io::join(
+                tokio::io::AsyncReadExt::chain(
+                    std::io::Cursor::new(parts.read_buf.to_vec()),
+                    reader,
+                ),
+                writer,
+            ))
+        }
+        Err(upgraded) => Box::new(TokioIo::new(upgraded)),
+    }
+}
+
+impl<H> Clone for UpgradeService<H> {
+    fn clone(&self) -> Self {
+        Self { server: self.server.clone(), only_path: self.only_path }
+    }
+}
+
+impl<H> fmt::Debug for UpgradeService<H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("UpgradeService").finish_non_exhaustive()
+    }
+}
+
+#[cfg(feature = "axum")]
+impl axum::response::IntoResponse for Error {
+    /// The catalog's HTTP status, the JSON body and `Retry-After`. The cause goes to the log.
+    fn into_response(self) -> axum::response::Response {
+        use crate::telemetry::{LogBudget, log_cause};
+        static BUDGET: std::sync::LazyLock<LogBudget> = std::sync::LazyLock::new(LogBudget::new);
+        log_cause(&self, &BUDGET);
+        rest_response(&self).map(Into::into)
+    }
+}

@@ -1,0 +1,98 @@
+//! TLS settings that can be replaced while the server runs.
+
+use parking_lot::RwLock;
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+use tokio_rustls::{
+    TlsAcceptor,
+    rustls::{
+        ServerConfig,
+        crypto::{CryptoProvider, ring},
+        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    },
+};
+
+/// The certificate and key that a [`Listener`](crate::Listener) presents. Clones share them.
+#[derive(Clone)]
+pub struct Tls(Arc<RwLock<Arc<ServerConfig>>>);
+
+/// A certificate or key file that cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {problem}", path.display())]
+pub struct TlsError {
+    path: PathBuf,
+    problem: String,
+}
+
+impl Tls {
+    /// Reads a PEM certificate chain, leaf first, and its unencrypted PEM key. They may be one file.
+    ///
+    /// It uses the process's default rustls provider if one is installed, and otherwise *ring*, which
+    /// has no post-quantum key exchange.
+    pub fn from_pem_files(
+        certificate: impl AsRef<Path>,
+        key: impl AsRef<Path>,
+    ) -> Result<Self, TlsError> {
+        let (certificate, key) = (certificate.as_ref(), key.as_ref());
+        let chain =
+            CertificateDer::pem_slice_iter(&read_pem(certificate)?).collect::<Result<Vec<_>, _>>();
+        let chain = chain.ok().filter(|chain| !chain.is_empty());
+        let chain = chain
+            .ok_or_else(|| TlsError::new(certificate, "holds no well-formed PEM certificate"))?;
+        // The parser's own error can quote the key.
+        let secret = PrivateKeyDer::from_pem_slice(&read_pem(key)?)
+            .map_err(|_| TlsError::new(key, "holds no well-formed, unencrypted PEM private key"))?;
+        let mut config = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret))
+            .map_err(|why| {
+                TlsError::new(certificate, format!("cannot be used with {}: {why}", key.display()))
+            })?;
+        config.alpn_protocols = vec![b"http/1.1".to_vec()];
+        Ok(Self::from_config(Arc::new(config)))
+    }
+
+    /// Uses the caller's own rustls 0.23 configuration, which must not offer HTTP/2 by ALPN.
+    pub fn from_config(config: Arc<ServerConfig>) -> Self {
+        Self(Arc::new(RwLock::new(config)))
+    }
+
+    /// Presents `newer` from the next handshake on. Open connections go on undisturbed.
+    pub fn replace(&self, newer: Self) {
+        let config = newer.0.read().clone();
+        *self.0.write() = config;
+    }
+
+    pub(super) fn acceptor(&self) -> TlsAcceptor {
+        self.0.read().clone().into()
+    }
+}
+
+impl TlsError {
+    fn new(path: &Path, problem: impl ToString) -> Self {
+        Self { path: path.to_owned(), problem: problem.to_string() }
+    }
+}
+
+#[allow(deprecated, reason = "ring builds quickly and everywhere, and a relay can install another")]
+fn provider() -> Arc<CryptoProvider> {
+    CryptoProvider::get_default().cloned().unwrap_or_else(|| Arc::new(ring::default_provider()))
+}
+
+/// Undoes what editors and shells do to PEM: byte-order marks, UTF-16 and indentation.
+fn read_pem(path: &Path) -> Result<Vec<u8>, TlsError> {
+    let mut text = std::fs::read(path).map_err(|why| TlsError::new(path, why))?;
+    // PEM is ASCII, so dropping NUL and non-ASCII bytes leaves it whole in each of those encodings.
+    text.retain(|byte| (1..0x80).contains(byte));
+    let lines = text.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii);
+    Ok(lines.collect::<Vec<_>>().join(&b'\n'))
+}
+
+impl fmt::Debug for Tls {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Tls").finish_non_exhaustive()
+    }
+}

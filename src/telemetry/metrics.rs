@@ -1,0 +1,132 @@
+//! The server's series in the `metrics` crate, looked up once so that a message costs no look-up.
+
+use crate::error::{CloseCode, ErrorCode, catalog};
+use metrics::{
+    Counter, Gauge, Histogram, counter, describe_counter, describe_gauge, describe_histogram,
+    gauge, histogram,
+};
+use std::{collections::BTreeMap, time::Duration};
+
+const ERRORS: &str = "sovereign_errors_total";
+const CLOSES: &str = "sovereign_closes_total";
+
+/// Describes a series and returns its handle.
+macro_rules! series {
+    ($describe:ident, $register:ident, $name:literal, $help:literal $(, $label:literal => $value:literal)?) => {{
+        $describe!($name, $help);
+        $register!($name $(, $label => $value)?)
+    }};
+}
+
+#[derive(Debug)]
+pub(crate) struct Metrics {
+    connections: Gauge,
+    opened: Counter,
+    messages_in: Counter,
+    messages_out: Counter,
+    bytes_in: Counter,
+    bytes_out: Counter,
+    handler_seconds: Histogram,
+    errors: BTreeMap<ErrorCode, Counter>,
+}
+
+impl Metrics {
+    pub(super) fn new() -> Self {
+        describe_counter!(ERRORS, "Errors sent to clients, refused handshakes included");
+        describe_counter!(CLOSES, "Connections ended, by close code");
+        let sovereign =
+            catalog::ENTRIES.iter().filter(|entry| !(6000..8000).contains(&entry.code.get()));
+        Self {
+            connections: series!(
+                describe_gauge,
+                gauge,
+                "sovereign_connections",
+                "Connections held, closing ones included"
+            ),
+            opened: series!(
+                describe_counter,
+                counter,
+                "sovereign_connections_total",
+                "Connections opened"
+            ),
+            messages_in: series!(describe_counter, counter, "sovereign_messages_total", "Data messages", "direction" => "in"),
+            messages_out: counter!("sovereign_messages_total", "direction" => "out"),
+            bytes_in: series!(describe_counter, counter, "sovereign_bytes_total", "WebSocket bytes", "direction" => "in"),
+            bytes_out: counter!("sovereign_bytes_total", "direction" => "out"),
+            handler_seconds: series!(
+                describe_histogram,
+                histogram,
+                "sovereign_handler_seconds",
+                "Time in on_message"
+            ),
+            errors: sovereign
+                .map(|entry| (entry.code, counter!(ERRORS, "code" => entry.code.to_string())))
+                .collect(),
+        }
+    }
+
+    pub(crate) fn seat_taken(&self) {
+        self.connections.increment(1);
+    }
+
+    pub(crate) fn seat_freed(&self) {
+        self.connections.decrement(1);
+    }
+
+    pub(super) fn opened(&self) {
+        self.opened.increment(1);
+    }
+
+    /// A client chooses its own close code, so only the known ones become labels.
+    pub(super) fn closed(&self, code: Option<CloseCode>) {
+        let label = code.map_or("none".into(), |code| {
+            code.entry().map_or("other".into(), |_| code.to_string())
+        });
+        counter!(CLOSES, "code" => label).increment(1);
+    }
+
+    pub(super) fn error(&self, code: ErrorCode) {
+        match self.errors.get(&code) {
+            Some(errors) => errors.increment(1),
+            None if (6000..9000).contains(&code.get()) => {
+                counter!(ERRORS, "code" => code.to_string()).increment(1)
+            }
+            None => counter!(ERRORS, "code" => "other").increment(1),
+        }
+    }
+
+    pub(crate) fn message_in(&self) {
+        self.messages_in.increment(1);
+    }
+
+    pub(crate) fn message_out(&self) {
+        self.messages_out.increment(1);
+    }
+
+    pub(crate) fn bytes_in(&self, bytes: usize) {
+        self.bytes_in.increment(bytes as u64);
+    }
+
+    pub(crate) fn bytes_out(&self, bytes: usize) {
+        self.bytes_out.increment(bytes as u64);
+    }
+
+    pub(crate) fn handled(&self, time: Duration) {
+        self.handler_seconds.record(time);
+    }
+
+    #[cfg(feature = "nats")]
+    pub(crate) fn cluster_link(&self, link: &'static str, up: bool) {
+        describe_gauge!("sovereign_cluster_up", "1 while this link to NATS works");
+        gauge!("sovereign_cluster_up", "link" => link).set(u8::from(up));
+    }
+
+    #[cfg(feature = "nats")]
+    pub(crate) fn cluster_failure(&self, kind: &'static str) {
+        describe_counter!(
+            "sovereign_cluster_failures_total",
+            "Pushes and records that did not cross nodes"
+        );
+        counter!("sovereign_cluster_failures_total", "kind" => kind).increment(1);
+    }
+}

@@ -1,0 +1,27 @@
+//! Takes the place of `metrics.rs` when the `metrics` feature is off.
+
+use crate::error::{CloseCode, ErrorCode};
+use std::time::Duration;
+
+#[derive(Debug)]
+pub(crate) struct Metrics;
+
+impl Metrics {
+    pub(super) fn new() -> Self {
+        Self
+    }
+    pub(crate) fn seat_taken(&self) {}
+    pub(crate) fn seat_freed(&self) {}
+    pub(super) fn opened(&self) {}
+    pub(super) fn closed(&self, _: Option<CloseCode>) {}
+    pub(super) fn error(&self, _: ErrorCode) {}
+    pub(crate) fn message_in(&self) {}
+    pub(crate) fn message_out(&self) {}
+    pub(crate) fn bytes_in(&self, _: usize) {}
+    pub(crate) fn bytes_out(&self, _: usize) {}
+    pub(crate) fn handled(&self, _: Duration) {}
+    #[cfg(feature = "nats")]
+    pub(crate) fn cluster_link(&self, _: &'static str, _: bool) {}
+    #[cfg(feature = "nats")]
+    pub(crate) fn cluster_failure(&self, _: &'static str) {}
+}

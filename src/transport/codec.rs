@@ -1,0 +1,126 @@
+//! tokio-tungstenite, fed by the gate.
+//!
+//! Its buffers never shrink, but between messages it holds nothing that belongs to a connection.
+//! So each thread keeps one spare, and a quiet connection has none.
+
+use super::buffer::{BUFFER_BYTES, Buffer};
+use futures_util::{FutureExt, SinkExt, StreamExt};
+use std::{
+    cell::Cell,
+    io, mem,
+    pin::Pin,
+    task::{Context, Poll},
+};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio_tungstenite::{
+    WebSocketStream,
+    tungstenite::{
+        Error, Message,
+        protocol::{Role, WebSocketConfig},
+    },
+};
+
+/// tungstenite zeroes this much before every read, so it is small. These reads cost no system call.
+const READ_STEP: usize = 4 * 1024;
+
+thread_local! {
+    static SPARE: Cell<Option<Box<Codec>>> = const { Cell::new(None) };
+}
+
+#[derive(Debug)]
+pub(super) struct Codec {
+    stream: WebSocketStream<Pipe>,
+    largest_message: usize,
+}
+
+impl Codec {
+    pub(super) fn borrow() -> Box<Self> {
+        SPARE.take().unwrap_or_else(|| {
+            // The gate enforces the sizes.
+            let config = WebSocketConfig::default()
+                .read_buffer_size(READ_STEP)
+                .max_message_size(None)
+                .max_frame_size(None);
+            let stream =
+                WebSocketStream::from_raw_socket(Pipe::default(), Role::Server, Some(config));
+            Box::new(Self {
+                stream: stream.now_or_never().expect("there is no handshake to wait for"),
+                largest_message: 0,
+            })
+        })
+    }
+
+    /// Only for a codec that is between messages and has seen neither an error nor a Close.
+    pub(super) fn give_back(self: Box<Self>) {
+        if self.largest_message <= BUFFER_BYTES {
+            SPARE.set(Some(self));
+        }
+    }
+
+    /// Consumes `len` bytes of `input`, which end no later than a frame does. A Pong goes to `output`.
+    pub(super) fn feed(
+        &mut self,
+        input: &mut Buffer,
+        len: usize,
+        output: &mut Buffer,
+    ) -> Result<Option<Message>, Error> {
+        let pipe = self.stream.get_mut();
+        mem::swap(&mut pipe.input, input);
+        pipe.allowed = len;
+        let message = self.stream.next().now_or_never().flatten().transpose();
+        mem::swap(&mut self.stream.get_mut().input, input);
+
+        if let Ok(Some(message)) = &message {
+            self.largest_message = self.largest_message.max(message.len());
+            if message.is_ping() {
+                self.stream.flush().now_or_never().transpose()?;
+                output.back().append(&mut self.stream.get_mut().written);
+            }
+        }
+        message
+    }
+}
+
+/// The codec's view of the socket. Nothing waits on it: the transport polls the real one.
+#[derive(Debug, Default)]
+struct Pipe {
+    input: Buffer,
+    allowed: usize,
+    written: Vec<u8>,
+}
+
+impl AsyncRead for Pipe {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        into: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let len = self.allowed.min(into.remaining());
+        if len == 0 {
+            return Poll::Pending;
+        }
+        into.put_slice(&self.input.unread()[..len]);
+        self.input.consume(len);
+        self.allowed -= len;
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Pipe {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.written.extend_from_slice(bytes);
+        Poll::Ready(Ok(bytes.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
