@@ -1,0 +1,74 @@
+//! A small relay: token logins, groups, fan-out and admin routes.
+//!
+//! ```sh
+//! cargo run --example relay -- --admin ada:ada-secret --user bob:bob-secret
+//! curl -X POST -H 'Authorization: Bearer ada-secret' http://127.0.0.1:8080/admin/sessions/bob-1/revoke
+//! ```
+//!
+//! It keeps everything in memory and stores no messages, so an offline member misses them. With
+//! `--nats`, pushes and sanctions cross nodes, but each node has its own accounts and groups.
+
+mod relay;
+
+use clap::Parser;
+use relay::{Relay, Store};
+use sovereign_envelope::{Config, Hub, Server};
+use std::{error::Error, net::SocketAddr};
+use tokio::net::TcpListener;
+
+/// A small Sovereign relay. A client logs in by sending its token as AuthRequest.username.
+#[derive(Parser)]
+#[command(name = "relay", arg_required_else_help = true)]
+struct Flags {
+    /// Address and port to listen on
+    #[arg(long, default_value = "127.0.0.1:8080")]
+    listen: SocketAddr,
+    /// A user and a token to log in with; repeatable
+    #[arg(long, value_name = "NAME:TOKEN", value_parser = name_and_token)]
+    user: Vec<(String, String)>,
+    /// The same for a user who may call the admin routes
+    #[arg(long, value_name = "NAME:TOKEN", value_parser = name_and_token)]
+    admin: Vec<(String, String)>,
+    /// Join the other nodes on this NATS server (build with --features nats)
+    #[arg(long, value_name = "URL")]
+    nats: Option<String>,
+}
+
+fn name_and_token(text: &str) -> Result<(String, String), &'static str> {
+    let parts = text.split_once(':').filter(|(name, token)| !name.is_empty() && !token.is_empty());
+    parts.map(|(name, token)| (name.into(), token.into())).ok_or("expected NAME:TOKEN")
+}
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn Error>> {
+    let flags = Flags::parse();
+    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    let store = Store::default();
+    flags.admin.iter().for_each(|(name, token)| store.issue_token(name, token, true));
+    flags.user.iter().for_each(|(name, token)| store.issue_token(name, token, false));
+
+    let server = Server::new(Config::default(), Relay(store.clone()));
+    if let Some(url) = &flags.nats {
+        join(server.hub(), url).await?;
+    }
+    let listener = TcpListener::bind(flags.listen).await?;
+    println!("listening on ws://{}/ws", listener.local_addr()?);
+    let stop = async {
+        let interrupted = tokio::signal::ctrl_c().await;
+        server.shutdown().await;
+        interrupted
+    };
+    Ok(tokio::join!(server.serve_app(listener, relay::routes(&server, store)), stop).1?)
+}
+
+#[cfg(feature = "nats")]
+async fn join(hub: &Hub, url: &str) -> Result<(), Box<dyn Error>> {
+    let options =
+        async_nats::ConnectOptions::new().retry_on_initial_connect().subscription_capacity(1024);
+    Ok(hub.join_cluster(options.connect(url).await?, "relay").await?)
+}
+
+#[cfg(not(feature = "nats"))]
+async fn join(_: &Hub, _: &str) -> Result<(), Box<dyn Error>> {
+    Err("--nats needs a build with --features nats".into())
+}

@@ -1,0 +1,67 @@
+//! Settings and TLS files that cannot work say why.
+
+use crate::{client::Identity, harness::SECOND};
+use sovereign_envelope::{Config, Rate, Tls};
+use std::time::Duration;
+
+#[test]
+fn a_bad_setting_is_named() {
+    let builder = Config::builder;
+    assert!(builder().build().is_ok() && builder().max_envelope_bytes(16 << 20).build().is_ok());
+    for (config, field) in [
+        (builder().rate(Rate::per_second(0, 1)), "rate"),
+        (builder().rate(Rate::per_second(1, 0)), "rate"),
+        (builder().rate(Rate::per_minute(1, u32::MAX)), "rate"),
+        (builder().rate_for(20, Rate::per_second(0, 1)), "rate_for"),
+        (builder().max_envelope_bytes(127), "max_envelope_bytes"),
+        (builder().max_envelope_bytes(usize::MAX), "max_envelope_bytes"),
+        (builder().max_queued_bytes(65_536), "max_queued_bytes"),
+        (builder().max_connections_per_address(Some(0)), "max_connections_per_address"),
+        (builder().idle_timeout(Duration::ZERO), "idle_timeout"),
+        (builder().handler_timeout(Duration::MAX), "handler_timeout"),
+        (builder().sanction_lifetime(SECOND), "ban_duration"),
+        (builder().extra_type(20), "extra_type"),
+        (builder().extra_type(-1), "extra_type"),
+        (builder().trusted_proxy("10.0.0.0/33"), "trusted_proxy"),
+        (builder().allowed_origin("https://chat.example/"), "allowed_origin"),
+    ] {
+        let error = config.build().unwrap_err();
+        assert_eq!((error.field(), error.to_string().starts_with(field)), (field, true), "{error}");
+    }
+}
+
+fn load(certificate: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Result<Tls, String> {
+    let folder = tempfile::tempdir().unwrap();
+    let paths = ["cert.pem", "key.pem"].map(|name| folder.path().join(name));
+    std::fs::write(&paths[0], certificate).unwrap();
+    std::fs::write(&paths[1], key).unwrap();
+    Tls::from_pem_files(&paths[0], &paths[1]).map_err(|error| error.to_string())
+}
+
+#[test]
+fn pem_files_load_however_an_editor_saved_them() {
+    let identity = Identity::generate();
+    let savers: [fn(&str) -> Vec<u8>; 4] = [
+        |pem| format!("\u{feff}{}", pem.replace('\n', "\r\n")).into(),
+        |pem| format!("\u{feff}{pem}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |pem| format!("A note\n  {}", pem.replace('\n', " \n  ")).into(),
+        |pem| pem.trim_end().into(),
+    ];
+    for save in savers {
+        load(save(&identity.certificate_pem), save(&identity.key_pem)).unwrap();
+    }
+}
+
+#[test]
+fn a_bad_pem_file_is_named() {
+    let (ours, other) = (Identity::generate(), Identity::generate());
+    assert!(load("", &ours.key_pem).unwrap_err().contains("cert.pem: holds no"));
+    assert!(
+        load(&ours.certificate_pem, &ours.certificate_pem)
+            .unwrap_err()
+            .contains("key.pem: holds no")
+    );
+    assert!(
+        load(&ours.certificate_pem, &other.key_pem).unwrap_err().contains("cannot be used with")
+    );
+}

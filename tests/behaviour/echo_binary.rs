@@ -1,0 +1,232 @@
+//! `sovereign-echo` as an operator runs it.
+
+use crate::{
+    client::{Endpoint, Identity},
+    frames::*,
+    harness::{Process, echo_command, eventually},
+};
+use std::process::Command;
+
+const UNLIMITED: [&str; 4] = ["--rate", "10000000", "--burst", "10000000"];
+
+fn start_with(mut command: Command) -> (Process, Endpoint) {
+    let mut process = Process::spawn(command.env("SOVEREIGN_LISTEN", "127.0.0.1:0"));
+    let line = process.first_line();
+    let address =
+        line.strip_prefix("listening on ws").and_then(|rest| rest.split('/').nth(2)).expect(&line);
+    (process, Endpoint { address: address.parse().unwrap(), tls: None })
+}
+
+fn start(flags: &[&str]) -> (Process, Endpoint) {
+    start_with(echo_command(flags))
+}
+
+#[tokio::test]
+async fn it_echoes_bytes_and_rehearses_errors() {
+    let (_process, server) = start(&UNLIMITED);
+    let mut client = server.connect().await;
+    let with_unknown_field = envelope(1, "r", b"\xf8\x01\x05\x0a\x01x");
+    client.send(&with_unknown_field).await;
+    assert_eq!(client.frame().await.1, with_unknown_field);
+    for (asked, code, wait) in [
+        ("3004", 3004, 1000),
+        ("DB0204", 4002, 0),
+        ("7101", 7101, 0),
+        ("1234", 3001, 0),
+        ("", 3001, 0),
+    ] {
+        client.send(&post("r", &format!("error:{asked}"))).await;
+        assert_eq!(client.error(code, "r").await.retry_after_ms, wait);
+    }
+    client.send(&post("r", "error:2004")).await;
+    client.fatal(2004, "r", 4005).await;
+    assert_eq!(server.http("GET /healthz", &[]).await.status, 200);
+    assert_eq!(server.http("GET /nowhere", &[]).await.refusal(), (404, 3005));
+}
+
+#[test]
+fn a_mistake_gives_one_line_and_a_failure() {
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let taken = taken.local_addr().unwrap().to_string();
+    for (flags, cause) in [
+        (&["--listen", &taken][..], "cannot listen on"),
+        (&["--listen", "8080"], "cannot listen on 8080"),
+        (&["--metrics", &taken, "--listen", "127.0.0.1:0"], "cannot listen on"),
+        (&["--rate", "0"], "rate"),
+        (&["--burst", "0"], "burst"),
+        (&["--max-envelope-bytes", "5"], "max_envelope_bytes"),
+        (&["--idle-timeout", "soon"], "--idle-timeout"),
+        (&["--workers", "0"], "--workers"),
+        (&["--log", "loud"], "--log"),
+        (&["--trusted-proxy", "nginx"], "trusted_proxy"),
+        (&["--tls-cert", "a.pem"], "--tls-key"),
+        (&["--tls-cert", "a.pem", "--tls-key", "b.pem"], "a.pem"),
+        (&["--colour"], "--colour"),
+        (&["explain", "nothing"], "nothing"),
+    ] {
+        let output = echo_command(flags).output().unwrap();
+        let text = String::from_utf8(output.stderr).unwrap();
+        assert!(!output.status.success() && output.stdout.is_empty(), "{flags:?}");
+        assert!(text.lines().count() == 1 && text.contains(cause), "{text}");
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_signal_tells_every_client_and_exits_0() {
+    for signal in ["TERM", "INT"] {
+        let (mut process, server) = start(&[]);
+        let clients = [server.connect().await, server.connect().await];
+        process.signal(signal);
+        for mut client in clients {
+            client.fatal(9003, "", 4006).await;
+        }
+        assert!(process.child.wait().unwrap().success());
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn sighup_reloads_a_good_certificate_and_ignores_a_bad_one() {
+    let (old, new, file) =
+        (Identity::generate(), Identity::generate(), tempfile::NamedTempFile::new().unwrap());
+    let path = file.path().to_str().unwrap();
+    std::fs::write(path, format!("{}{}", old.certificate_pem, old.key_pem)).unwrap();
+    let (process, server) = start(&["--tls-cert", path, "--tls-key", path]);
+    let [trusts_old, trusts_new] =
+        [&old, &new].map(|identity| Endpoint { tls: Some(identity.connector.clone()), ..server });
+
+    std::fs::write(path, format!("{}{}", new.certificate_pem, old.key_pem)).unwrap();
+    process.signal("HUP");
+    process.logged("keeping the old certificate").await;
+    let mut early = trusts_old.connect().await;
+
+    std::fs::write(path, format!("{}{}", new.certificate_pem, new.key_pem)).unwrap();
+    process.signal("HUP");
+    process.logged("reloaded the certificate").await;
+    trusts_new.connect().await.alive().await;
+    assert!(trusts_old.dial().await.is_err());
+    early.alive().await;
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn it_raises_the_descriptor_limit_and_recovers_from_running_out() {
+    let mut limited = Command::new("sh");
+    limited.args([
+        "-c",
+        "ulimit -Sn 30 && ulimit -Hn 60 && exec \"$0\"",
+        env!("CARGO_BIN_EXE_sovereign-echo"),
+    ]);
+    let (process, server) = start_with(limited);
+    assert!(process.logged("too few file descriptors").await.contains("limit=60"));
+    let (mut first, mut crowd) = (server.connect().await, Vec::new());
+    for _ in 0..80 {
+        crowd.push(server.dial().await.unwrap());
+    }
+    process.logged("cannot accept a connection").await;
+    first.alive().await;
+    drop(crowd);
+    server.connect().await.alive().await;
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn an_oversized_message_takes_no_memory() {
+    let (process, server) = start(&["--workers", "1"]);
+    let peak_kib = || -> usize {
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", process.child.id())).unwrap();
+        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    };
+    let mut client = server.connect().await;
+    client.alive().await;
+    let before = peak_kib();
+    for fragment in [15 << 20, 1000] {
+        client.write(&fragments(BINARY, &sized("big", 15 << 20), fragment).concat()).await;
+        client.error(3003, "big").await;
+    }
+    assert!(peak_kib() - before < 2048);
+}
+
+#[tokio::test]
+async fn a_flood_does_not_flood_the_log_and_no_secret_reaches_it() {
+    let (process, server) =
+        start(&[&UNLIMITED[..], &["--log", "trace", "--log-format", "json"]].concat());
+    let (_, mut client) =
+        server.request("GET /ws?token=secret", &[("Authorization", "secret")]).await;
+    client
+        .write(
+            &[
+                binary(&login("secret", "secret")),
+                binary(&envelope(999, "secret", b"secret")).repeat(5000),
+            ]
+            .concat(),
+        )
+        .await;
+    for _ in 0..5001 {
+        client.envelope().await;
+    }
+    drop(client);
+    eventually("the close is logged", || process.log().contains("ConnectionLost")).await;
+    let log = process.log();
+    assert!(log.lines().count() < 1000 && !log.contains("secret"), "{log}");
+    let last: serde_json::Value =
+        serde_json::from_str(log.lines().rfind(|line| line.contains("3002")).unwrap()).unwrap();
+    assert_eq!(last["span"]["address"], "127.0.0.1");
+}
+
+#[tokio::test]
+async fn metrics_count_with_bounded_labels() {
+    let (_process, server) = start(&[]);
+    let (mut client, _idle) = (server.connect().await, server.connect().await);
+    client
+        .write(
+            &[binary(b"\xff"), binary(&post("r", "c")), frame(FIN | CLOSE, &3777u16.to_be_bytes())]
+                .concat(),
+        )
+        .await;
+    client.rest().await;
+    let mut revoked = server.connect().await;
+    revoked.send(&post("r", "error:1005")).await;
+    revoked.rest().await;
+    let page = server.http("GET /metrics", &[]).await.body;
+    for line in [
+        "sovereign_connections_total 3\n",
+        "sovereign_connections 3\n",
+        "sovereign_errors_total{code=\"3005\"} 1\n",
+        "sovereign_closes_total{code=\"4004\"} 1\n",
+        "sovereign_closes_total{code=\"other\"} 1\n",
+        "sovereign_messages_total{direction=\"in\"} 3\n",
+        "sovereign_messages_total{direction=\"out\"} 3\n",
+        "sovereign_bytes_total{direction=\"in\"} 64\n",
+        "sovereign_handler_seconds_count 2\n",
+    ] {
+        assert!(page.contains(line), "{line} is not in {page}");
+    }
+}
+
+#[tokio::test]
+async fn metrics_and_the_playground_can_be_moved_or_turned_off() {
+    let (process, server) = start(&["--metrics", "127.0.0.1:0"]);
+    let address =
+        process.logged("metrics at http://").await.trim_end_matches("/metrics").parse().unwrap();
+    assert!(
+        Endpoint { address, tls: None }
+            .http("GET /metrics", &[])
+            .await
+            .body
+            .contains("sovereign_connections")
+    );
+    assert_eq!(server.http("GET /metrics", &[]).await.status, 404);
+    assert_eq!(process.logged("playground at ").await, format!("http://{}/", server.address));
+    assert!(
+        server.http("GET /", &[]).await.headers["content-security-policy"]
+            .starts_with("default-src 'none'")
+    );
+
+    let (_process, server) = start(&["--metrics", "off", "--no-playground"]);
+    for line in ["GET /metrics", "GET /", "GET /playground/app.js"] {
+        assert_eq!(server.http(line, &[]).await.status, 404);
+    }
+}

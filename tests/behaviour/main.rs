@@ -1,0 +1,27 @@
+//! What clients, relays and operators see. One binary, so that it links once.
+
+#[path = "../support/client.rs"]
+mod client;
+#[path = "../support/frames.rs"]
+mod frames;
+mod harness;
+mod script;
+
+mod addresses_and_bans;
+mod backend_errors;
+mod catalog_stability;
+#[cfg(feature = "nats")]
+mod cluster;
+mod configuration;
+mod contract;
+mod deadlines;
+mod echo_binary;
+mod escalation;
+mod handler_faults;
+mod login;
+mod message_rules;
+mod properties;
+mod pushes;
+mod relay_example;
+mod schema;
+mod shutdown;
