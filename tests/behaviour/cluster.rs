@@ -44,7 +44,13 @@ async fn node(address: &str, prefix: &str) -> Relay {
 
 async fn three_nodes() -> [Relay; 3] {
     let (address, prefix) = (service("TEST_NATS"), fresh_prefix());
-    [node(&address, &prefix).await, node(&address, &prefix).await, node(&address, &prefix).await]
+    let nodes = [
+        node(&address, &prefix).await,
+        node(&address, &prefix).await,
+        node(&address, &prefix).await,
+    ];
+    assert!(nodes.iter().all(|node| node.hub().is_in_cluster()));
+    nodes
 }
 
 async fn remote(from: &Relay, user: &str, text: &str) -> Remote {

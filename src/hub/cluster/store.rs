@@ -140,15 +140,22 @@ async fn open(broker: &Broker, name: &str) -> Result<kv::Store, Failure> {
     if let Ok(existing) = timeout(PATIENCE, jetstream.get_key_value(&bucket)).await? {
         return Ok(existing);
     }
-    let max_age = broker.config.sanction_lifetime;
-    let config = kv::Config {
-        bucket,
-        history: 1,
-        max_age,
+    // A bucket is this stream. `create_key_value` first asks for account figures that NATS 2.9 lacks.
+    let config = jetstream::stream::Config {
+        name: format!("KV_{bucket}"),
+        subjects: vec![format!("$KV.{bucket}.>")],
+        max_messages_per_subject: 1,
+        max_age: broker.config.sanction_lifetime,
         max_bytes: BUCKET_BYTES,
-        ..kv::Config::default()
+        discard: jetstream::stream::DiscardPolicy::New,
+        allow_rollup: true,
+        allow_direct: true,
+        deny_delete: true,
+        num_replicas: 1,
+        ..Default::default()
     };
-    Ok(timeout(PATIENCE, jetstream.create_key_value(config)).await??)
+    timeout(PATIENCE, jetstream.create_stream(config)).await??;
+    Ok(timeout(PATIENCE, jetstream.get_key_value(bucket)).await??)
 }
 
 /// 0 if the bucket is empty.
