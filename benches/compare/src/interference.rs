@@ -1,0 +1,57 @@
+//! The latency of polite clients, beside one that sends as fast as it can.
+
+use crate::{
+    load::{Batch, Client, WARM_UP},
+    process::{Guard, Server},
+    samples::Samples,
+};
+use std::{env, net::SocketAddr, process::Command, time::Duration};
+use tokio::{
+    io::{AsyncWriteExt, copy, sink},
+    task::JoinSet,
+    time::{Instant, sleep, sleep_until, timeout},
+};
+
+const CLIENTS: u32 = 100;
+/// Within the default rate.
+const PERIOD: Duration = Duration::from_millis(100);
+const MESSAGES: u32 = 30;
+/// A flooder ends by itself, even if this program is killed.
+const LONGEST_FLOOD: Duration = Duration::from_secs(20);
+
+/// The polite clients' p99 in µs, beside a flood of messages of `flood_bytes` if given.
+pub async fn p99(server: &Server, flood_bytes: Option<usize>) -> f64 {
+    let batch = Batch::posts(256, 1);
+    let polite = Client::many(server.address, CLIENTS as usize, &batch).await;
+    // At idle priority, so that it takes the load's core only while no polite client needs it.
+    let mut flooder = flood_bytes.map(|bytes| {
+        let mut command = Command::new("chrt");
+        command.args(["--idle", "0"]).arg(env::current_exe().unwrap()).arg("flood");
+        Guard(command.args([server.address.to_string(), bytes.to_string()]).spawn().unwrap())
+    });
+    sleep(WARM_UP).await;
+    let (start, mut clients) = (Instant::now(), JoinSet::new());
+    for (index, mut client) in (0..).zip(polite) {
+        let batch = batch.clone();
+        clients.spawn(async move {
+            let mut latencies = Vec::new();
+            for number in 0..MESSAGES {
+                sleep_until(start + PERIOD * number + PERIOD * index / CLIENTS).await;
+                latencies.push(client.exchange(&batch).await);
+            }
+            latencies
+        });
+    }
+    let latencies = Samples::of_micros(clients.join_all().await.concat());
+    let flood_lasted = flooder.iter_mut().all(|flooder| flooder.0.try_wait().unwrap().is_none());
+    assert!(flood_lasted);
+    latencies.quantile(0.99)
+}
+
+pub async fn flood(address: SocketAddr, bytes: usize) {
+    let batch = Batch::posts(bytes, (256 * 1024_usize).div_ceil(bytes));
+    let (mut replies, mut socket) = Client::connect(address).await.socket.into_split();
+    tokio::spawn(async move { copy(&mut replies, &mut sink()).await });
+    _ = timeout(LONGEST_FLOOD, async { while socket.write_all(&batch.wire).await.is_ok() {} })
+        .await;
+}

@@ -1,0 +1,92 @@
+//! A server as a pinned child process, and what it has used.
+
+use crate::peers::Peer;
+use clap::ValueEnum;
+use std::{
+    env, fs,
+    io::{BufRead, BufReader},
+    net::SocketAddr,
+    process::{Child, Command, Stdio},
+    time::Duration,
+};
+use tokio::net::{TcpListener, TcpSocket};
+
+/// `scripts/compare` keeps this program on the other one.
+const SERVER_CORE: &str = "0";
+
+pub const UNLIMITED: [&str; 4] = ["--rate", "1000000000", "--burst", "1000000000"];
+
+/// A child that is killed when dropped.
+pub struct Guard(pub Child);
+
+pub struct Server {
+    pub address: SocketAddr,
+    child: Guard,
+}
+
+impl Server {
+    /// sovereign-echo, with its metrics on. Its window is so short that no offender is ever closed.
+    pub fn ours(limits: &[&str]) -> Self {
+        let program = env::var("SOVEREIGN_ECHO").expect("scripts/compare names the binary");
+        let flags = ["--listen", "127.0.0.1:0", "--workers", "1", "--abuse-window", "1ns"];
+        Self::start(pinned().arg(program).args(flags).args(limits))
+    }
+
+    pub fn peer(peer: Peer) -> Self {
+        Self::role(&["peer", &name(peer)])
+    }
+
+    pub fn role(arguments: &[&str]) -> Self {
+        Self::start(pinned().arg(env::current_exe().unwrap()).args(arguments))
+    }
+
+    /// User and system time of all its threads.
+    pub fn cpu(&self) -> Duration {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.0.id())).unwrap();
+        let stats = threads.map(|thread| fs::read_to_string(thread?.path().join("schedstat")));
+        Duration::from_nanos(stats.map(|stat| first_number(&stat.unwrap())).sum())
+    }
+
+    pub fn rss_kib(&self) -> f64 {
+        let memory = fs::read_to_string(format!("/proc/{}/smaps_rollup", self.child.0.id()));
+        first_number(memory.unwrap().split_once("Rss:").unwrap().1) as f64
+    }
+
+    fn start(command: &mut Command) -> Self {
+        let mut child =
+            Guard(command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
+        let mut lines = BufReader::new(child.0.stdout.as_mut().unwrap()).lines();
+        let line = lines.next().expect("the server starts").unwrap();
+        Self { address: line.split('/').nth(2).unwrap().parse().unwrap(), child }
+    }
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        _ = self.0.kill();
+        _ = self.0.wait();
+    }
+}
+
+pub fn name(peer: Peer) -> String {
+    peer.to_possible_value().unwrap().get_name().into()
+}
+
+/// The child's side: listens on loopback, and says where as sovereign-echo does.
+pub fn listen() -> TcpListener {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let listener = socket.listen(4096).unwrap();
+    println!("listening on ws://{}/ws", listener.local_addr().unwrap());
+    listener
+}
+
+fn pinned() -> Command {
+    let mut command = Command::new("taskset");
+    command.args(["--cpu-list", SERVER_CORE]);
+    command
+}
+
+fn first_number(text: &str) -> u64 {
+    text.split_whitespace().next().unwrap().parse().unwrap()
+}
