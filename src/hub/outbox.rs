@@ -147,7 +147,7 @@ impl Outbox {
         &self,
         waker: &Waker,
         mut room: bool,
-        mut write: impl FnMut(&[u8]) -> bool,
+        mut write: impl FnMut(Bytes) -> bool,
     ) -> Orders {
         let mut state = self.state.lock();
         if state.actor.is_none() {
@@ -157,7 +157,7 @@ impl Outbox {
         let bytes_before = state.queued_bytes;
         while room && let Some(envelope) = state.queue.pop_front() {
             state.queued_bytes -= cost(&envelope);
-            room = write(&envelope);
+            room = write(envelope);
         }
         let moved = state.queued_bytes < bytes_before;
         if moved && state.queue.is_empty() {

@@ -1,7 +1,7 @@
 //! tokio-tungstenite, fed by the gate.
 //!
 //! Its buffers never shrink, but between messages it holds nothing that belongs to a connection.
-//! So each thread keeps one spare, and a quiet connection has none.
+//! So each thread keeps two spares, and a quiet connection has none.
 
 use super::buffer::{BUFFER_BYTES, Buffer};
 use futures_util::{FutureExt, SinkExt, StreamExt};
@@ -20,31 +20,37 @@ use tokio_tungstenite::{
     },
 };
 
-/// tungstenite zeroes this much before every read, so it is small. These reads cost no system call.
-const READ_STEP: usize = 4 * 1024;
+/// tungstenite zeroes this much before every read, so small frames get a codec with small steps.
+/// These reads cost no system call.
+const READ_STEPS: [usize; 2] = [1024, 16 * 1024];
 
 thread_local! {
-    static SPARE: Cell<Option<Box<Codec>>> = const { Cell::new(None) };
+    static SPARES: [Cell<Option<Box<Codec>>>; 2] = const { [Cell::new(None), Cell::new(None)] };
 }
 
 #[derive(Debug)]
 pub(super) struct Codec {
     stream: WebSocketStream<Pipe>,
+    /// Its index in `READ_STEPS` and `SPARES`.
+    size_class: usize,
     largest_message: usize,
 }
 
 impl Codec {
-    pub(super) fn borrow() -> Box<Self> {
-        SPARE.take().unwrap_or_else(|| {
+    /// A codec that suits a frame of which `len` bytes have arrived.
+    pub(super) fn borrow(len: usize) -> Box<Self> {
+        let size_class = usize::from(len > 2 * READ_STEPS[0]);
+        SPARES.with(|spares| spares[size_class].take()).unwrap_or_else(|| {
             // The gate enforces the sizes.
             let config = WebSocketConfig::default()
-                .read_buffer_size(READ_STEP)
+                .read_buffer_size(READ_STEPS[size_class])
                 .max_message_size(None)
                 .max_frame_size(None);
             let stream =
                 WebSocketStream::from_raw_socket(Pipe::default(), Role::Server, Some(config));
             Box::new(Self {
                 stream: stream.now_or_never().expect("there is no handshake to wait for"),
+                size_class,
                 largest_message: 0,
             })
         })
@@ -53,7 +59,7 @@ impl Codec {
     /// Only for a codec that is between messages and has seen neither an error nor a Close.
     pub(super) fn give_back(self: Box<Self>) {
         if self.largest_message <= BUFFER_BYTES {
-            SPARE.set(Some(self));
+            SPARES.with(|spares| spares[self.size_class].set(Some(self)));
         }
     }
 

@@ -3,6 +3,7 @@
 mod buffer;
 mod codec;
 mod gate;
+mod output;
 mod utf8;
 
 pub use gate::Fault;
@@ -12,6 +13,7 @@ use buffer::{BUFFER_BYTES, Buffer};
 use bytes::{BufMut, Bytes};
 use codec::Codec;
 use gate::{Gate, Step};
+use output::Output;
 use std::{
     fmt, io,
     pin::{Pin, pin},
@@ -20,10 +22,7 @@ use std::{
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio_tungstenite::tungstenite::{
     self, Message,
-    protocol::frame::{
-        CloseFrame, Frame, FrameHeader,
-        coding::{Data, OpCode},
-    },
+    protocol::frame::{CloseFrame, Frame, coding::Data},
 };
 
 /// Output is written once this much has gathered, even if more input is waiting.
@@ -80,7 +79,7 @@ pub struct Transport {
     gate: Gate,
     codec: Option<Box<Codec>>,
     input: Buffer,
-    output: Buffer,
+    output: Output,
     /// A TLS stream may be holding written bytes back.
     needs_flush: bool,
 }
@@ -129,14 +128,14 @@ impl Transport {
     }
 
     /// Adds a binary message to the output.
-    pub fn queue_binary(&mut self, payload: &[u8]) {
-        self.queue_data(Data::Binary, payload);
+    pub fn queue_binary(&mut self, payload: Bytes) {
+        self.output.push(Data::Binary, payload, self.socket.is_write_vectored());
     }
 
     /// Adds a text message to the output.
     #[cfg(feature = "internals")]
-    pub fn queue_text(&mut self, payload: &[u8]) {
-        self.queue_data(Data::Text, payload);
+    pub fn queue_text(&mut self, payload: Bytes) {
+        self.output.push(Data::Text, payload, self.socket.is_write_vectored());
     }
 
     /// Adds the Close frame to the output. Nothing may follow it.
@@ -144,12 +143,12 @@ impl Transport {
         let frame = Frame::close(
             code.map(|code| CloseFrame { code: code.get().into(), reason: reason.into() }),
         );
-        frame.format(self.output.back()).expect("a Vec grows");
+        frame.format(self.output.buffer.back()).expect("a Vec grows");
     }
 
     /// How many bytes of output the socket has not taken.
     pub fn unwritten(&self) -> usize {
-        self.output.unread().len()
+        self.output.len()
     }
 
     /// True while the output is too small to be worth a system call of its own.
@@ -160,10 +159,7 @@ impl Transport {
     /// Writes all output.
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while self.unwritten() > 0 {
-            match ready!(Pin::new(&mut *self.socket).poll_write(cx, self.output.unread()))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                len => self.output.consume(len),
-            }
+            ready!(self.output.poll_write(cx, Pin::new(&mut *self.socket)))?;
             self.needs_flush = true;
         }
         if self.needs_flush {
@@ -183,7 +179,7 @@ impl Transport {
     pub fn rest(&mut self) {
         self.gate.rest();
         self.input.rest();
-        self.output.rest();
+        self.output.buffer.rest();
         if let Some(codec) = self.codec.take_if(|_| !self.gate.codec_is_busy()) {
             codec.give_back();
         }
@@ -208,8 +204,8 @@ impl Transport {
     }
 
     fn decode(&mut self, len: usize) -> Option<Event> {
-        let codec = self.codec.get_or_insert_with(Codec::borrow);
-        let last_event = match codec.feed(&mut self.input, len, &mut self.output) {
+        let codec = self.codec.get_or_insert_with(|| Codec::borrow(len));
+        let last_event = match codec.feed(&mut self.input, len, &mut self.output.buffer) {
             Ok(Some(Message::Binary(payload))) => return Some(Event::Binary(payload)),
             Ok(Some(Message::Text(text))) => return Some(Event::Text(text.into())),
             Ok(Some(Message::Close(frame))) => {
@@ -222,15 +218,6 @@ impl Transport {
         // A codec that has closed or failed must never serve another connection.
         self.codec = None;
         Some(last_event)
-    }
-
-    /// Frames straight into the output, which saves the copy through tungstenite's own buffer.
-    fn queue_data(&mut self, kind: Data, payload: &[u8]) {
-        let output = self.output.back();
-        output.reserve_exact(MAX_HEADER_BYTES + payload.len());
-        let header = FrameHeader { opcode: OpCode::Data(kind), ..FrameHeader::default() };
-        header.format(payload.len() as u64, output).expect("a Vec grows");
-        output.extend_from_slice(payload);
     }
 }
 

@@ -52,6 +52,8 @@ pub async fn flood(address: SocketAddr, bytes: usize) {
     let batch = Batch::posts(bytes, (256 * 1024_usize).div_ceil(bytes));
     let (mut replies, mut socket) = Client::connect(address).await.socket.into_split();
     tokio::spawn(async move { copy(&mut replies, &mut sink()).await });
-    _ = timeout(LONGEST_FLOOD, async { while socket.write_all(&batch.wire).await.is_ok() {} })
-        .await;
+    // In pieces, because a long system call here would hold up the polite clients on the same core.
+    let mut pieces = batch.wire.chunks(16 * 1024).cycle();
+    let endless = async { while socket.write_all(pieces.next().unwrap()).await.is_ok() {} };
+    _ = timeout(LONGEST_FLOOD, endless).await;
 }

@@ -19,8 +19,8 @@ use tokio::{
     time::sleep,
 };
 
-pub const WARM_UP: Duration = Duration::from_millis(300);
-pub const MEASURED: Duration = Duration::from_secs(1);
+pub const WARM_UP: Duration = Duration::from_millis(150);
+pub const MEASURED: Duration = Duration::from_millis(500);
 
 const UPGRADE: &str = "GET /ws HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\
                        Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n\r\n";

@@ -20,7 +20,7 @@ struct Flags {
     /// The tables to measure [default: all]
     tables: Vec<Table>,
     /// How often each figure is measured
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// Draw the echo table into this SVG file
     #[arg(long, value_name = "FILE")]

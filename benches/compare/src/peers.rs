@@ -41,11 +41,15 @@ async fn echo<M, E>(
     mut socket: impl Stream<Item = Result<M, E>> + Sink<M> + Unpin,
     batched: bool,
 ) -> Option<()> {
+    let mut followers = Vec::new();
     loop {
-        let message = socket.next().await?.ok()?;
-        socket.feed(message).await.ok()?;
+        let first = socket.next().await?.ok()?;
+        // Gathered before any is fed, because tokio-websockets flushes whenever it is read.
         while batched && let Some(message) = socket.next().now_or_never().map(|next| next?.ok()) {
-            socket.feed(message?).await.ok()?;
+            followers.push(message?);
+        }
+        for message in std::iter::once(first).chain(followers.drain(..)) {
+            socket.feed(message).await.ok()?;
         }
         socket.flush().await.ok()?;
     }

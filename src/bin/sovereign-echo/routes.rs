@@ -23,8 +23,8 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
 const HANDLER_SECONDS: [f64; 7] = [0.000_01, 0.000_1, 0.001, 0.01, 0.1, 1.0, 10.0];
-/// The recorder keeps every sample until its upkeep runs.
-const UPKEEP_INTERVAL: Duration = Duration::from_millis(20);
+/// The recorder keeps every sample until its upkeep runs, and a long upkeep would hold up a worker.
+const UPKEEP_INTERVAL: Duration = Duration::from_millis(50);
 
 pub fn base(server: &Server<Echo>) -> Router {
     let not_found = async || {
