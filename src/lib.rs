@@ -1,8 +1,4 @@
-#![cfg_attr(feature = "axum", doc = include_str!("../README.md"))]
-#![cfg_attr(
-    not(feature = "axum"),
-    doc = "The WebSocket error-handling layer for Sovereign relays. Start at [`Server`]."
-)]
+#![doc = include_str!("../README.md")]
 
 // Each module imports only from those above it.
 pub mod proto;

@@ -58,7 +58,7 @@ async fn pushes_heartbeats_and_revocation_go_on_beside_a_slow_call() {
     assert_eq!(client.notice("").await, "push");
     relay.hub().revoke_session("s").await.unwrap();
     client.fatal(1005, "", 4004).await;
-    assert_took(start, 0 * SECOND);
+    assert_took(start, std::time::Duration::ZERO);
     assert_eq!(relay.endings().await, [SessionRevoked]);
     assert_took(start, 9 * SECOND);
     assert_eq!(relay.posts(), ["sleep:9000"]);

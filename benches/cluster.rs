@@ -1,0 +1,131 @@
+//! Two nodes on a `nats-server` that this program starts on loopback, with clients on pipes:
+//! `cargo bench --features nats --bench cluster`. It needs Linux.
+
+#[path = "../tests/support/client.rs"]
+mod client;
+#[path = "../tests/support/frames.rs"]
+mod frames;
+
+use client::Client;
+use futures_util::{StreamExt, future::join_all, stream};
+use sovereign_envelope::{
+    ClientMessage, Config, Connection, Error, Handler, RawMessage, Remote, Server, Session, UserId,
+    proto,
+};
+use std::{fs, process::Stdio, time::Instant};
+use tokio::{
+    io::{AsyncBufReadExt, BufReader, duplex},
+    process::Command,
+};
+
+const IDLE_USERS: usize = 10_000;
+
+struct Trusting;
+
+impl Handler for Trusting {
+    type State = ();
+
+    async fn on_message(
+        &self,
+        conn: &mut Connection<()>,
+        message: ClientMessage,
+    ) -> Result<(), Error> {
+        let ClientMessage::AuthRequest(login) = message else { return Ok(()) };
+        conn.authenticate(Session::new(&login.username, &login.username)).await?;
+        Ok(conn.reply(proto::AuthSuccess::default())?)
+    }
+}
+
+type Node = Server<Trusting>;
+
+#[tokio::main]
+async fn main() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = Command::new("nats-server");
+    command.args(["-js", "-a", "127.0.0.1", "-p", "-1", "-sd"]).arg(folder.path());
+    let mut broker =
+        command.stderr(Stdio::piped()).kill_on_drop(true).spawn().expect("nats-server is on PATH");
+    let mut log = BufReader::new(broker.stderr.take().unwrap()).lines();
+    let address = loop {
+        let line = log.next_line().await.unwrap().expect("nats-server starts");
+        if let Some((_, address)) = line.split_once("client connections on ") {
+            break address.to_owned();
+        }
+    };
+    let [from, to, alone] = [(); 3].map(|()| Server::new(Config::default(), Trusting));
+    for node in [&from, &to] {
+        node.hub()
+            .join_cluster(async_nats::connect(&address).await.unwrap(), "bench")
+            .await
+            .unwrap();
+    }
+
+    memory(&to, &alone, broker.id().unwrap()).await;
+    for (users, each) in [(1, 20_000), (100, 2_000)] {
+        pushes(&from, &to, users, each).await;
+    }
+    revocations(&from, &to).await;
+}
+
+async fn log_in(node: &Node, user: String) -> Client {
+    let ((ours, theirs), node) = (duplex(64 * 1024), node.clone());
+    tokio::spawn(async move { node.serve_upgraded(theirs, None, ()).await });
+    Client::new(ours).logged_in(&user).await
+}
+
+async fn memory(clustered: &Node, alone: &Node, broker: u32) {
+    let rss_kib = |process: u32| -> f64 {
+        let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+        status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+    };
+    let (broker_before, mut growth, mut idle) = (rss_kib(broker), Vec::new(), Vec::new());
+    for node in [alone, clustered] {
+        let before = rss_kib(std::process::id());
+        let logins = stream::iter(0..IDLE_USERS).map(|user| log_in(node, format!("idle-{user}")));
+        idle.extend(logins.buffer_unordered(50).collect::<Vec<_>>().await);
+        growth.push(rss_kib(std::process::id()) - before);
+    }
+    let [on_node, on_broker] =
+        [growth[1] - growth[0], rss_kib(broker) - broker_before].map(|kib| kib / IDLE_USERS as f64);
+    println!(
+        "a user's subscription: {on_node:.1} KiB on the node, {on_broker:.1} KiB on the broker"
+    );
+    drop(idle);
+    while clustered.hub().counts().connections > 0 {
+        tokio::task::yield_now().await;
+    }
+}
+
+/// A sender for each user, who waits for each push's confirmation.
+async fn pushes(from: &Node, to: &Node, users: usize, each: usize) {
+    let names: Vec<_> = (0..users).map(|user| format!("reader-{users}-{user}")).collect();
+    let clients = join_all(names.iter().map(|name| log_in(to, name.clone()))).await;
+    let started = Instant::now();
+    let pairs = names.into_iter().zip(clients).map(|(name, mut client)| {
+        let (hub, user, push) =
+            (from.hub().clone(), UserId::from(name), RawMessage::new(21, vec![1; 256]));
+        tokio::spawn(async move {
+            for _ in 0..each {
+                assert_eq!(hub.send(&user, push.clone()).await.unwrap().remote, Remote::Queued);
+                assert_eq!(client.envelope().await.payload, push.payload);
+            }
+        })
+    });
+    join_all(pairs).await.into_iter().for_each(Result::unwrap);
+    let rate = (users * each) as f64 / started.elapsed().as_secs_f64();
+    println!("pushes of 256 B, {users} at once: {rate:.0} a second");
+}
+
+/// From the call on one node until the client on the other has the Close frame.
+async fn revocations(from: &Node, to: &Node) {
+    let mut delays = Vec::new();
+    for session in (0..1000).map(|number| format!("revoked-{number}")) {
+        let mut client = log_in(to, session.clone()).await;
+        let started = Instant::now();
+        from.hub().revoke_session(session).await.unwrap();
+        client.fatal(1005, "", 4004).await;
+        delays.push(started.elapsed());
+    }
+    delays.sort();
+    println!("revocation: p50 {:.1?}, p99 {:.1?}", delays[500], delays[990]);
+}

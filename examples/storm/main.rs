@@ -1,0 +1,104 @@
+//! A storm of good and bad clients against a server of its own on loopback. It needs Linux, ends by
+//! itself, and fails if a promise of `docs/reliability.md` is broken.
+//!
+//! ```sh
+//! cargo run --release --example storm
+//! ```
+
+mod bad;
+#[path = "../../tests/support/client.rs"]
+mod client;
+#[path = "../../tests/support/frames.rs"]
+mod frames;
+mod polite;
+mod server;
+mod weather;
+
+use clap::Parser;
+use client::{Endpoint, Identity};
+use futures_util::{StreamExt, stream};
+use server::{Child, Usage};
+use std::{path::PathBuf, sync::Arc, time::Duration};
+use tokio::{task::JoinSet, time::sleep};
+use weather::Weather;
+
+const FATAL_CLOSES: usize = 1_000;
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Parser)]
+#[command(name = "storm")]
+struct Flags {
+    /// Clients at once, of which a tenth misbehave
+    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u16).range(70..=15_000))]
+    connections: u16,
+    /// How long the storm lasts
+    #[arg(long, default_value_t = 90, value_parser = clap::value_parser!(u16).range(60..=3600))]
+    seconds: u16,
+    /// Be the server, with the key and certificate in this file
+    #[arg(long, hide = true)]
+    serve: Option<PathBuf>,
+}
+
+#[tokio::main]
+async fn main() {
+    let flags = Flags::parse();
+    let descriptors = rlimit::increase_nofile_limit(u64::MAX).unwrap();
+    assert!(descriptors > u64::from(flags.connections) * 3 / 2, "raise ulimit -n");
+    if let Some(pem) = flags.serve {
+        return server::serve(&pem).await;
+    }
+    let mut server = Child::start(Identity::generate()).await;
+    for (name, endpoint) in [("plain", &server.plain), ("TLS", &server.tls)] {
+        let closes =
+            stream::iter(0..FATAL_CLOSES).map(|number| fatal_while_sending(endpoint, number));
+        let seen = closes.buffer_unordered(20).count().await;
+        println!(
+            "{name}: {seen} of {FATAL_CLOSES} clients that were still sending saw 1005 and 4004"
+        );
+    }
+
+    let (weather, mut clients) = (Arc::new(Weather::new(server.plain.clone())), JoinSet::new());
+    for slot in 0..usize::from(flags.connections) {
+        match slot % 10 {
+            0 => clients.spawn(bad::misbehave(weather.clone(), slot)),
+            _ => clients.spawn(polite::chat(weather.clone(), slot)),
+        };
+        if slot % 100 == 0 {
+            sleep(SECOND / 20).await;
+        }
+    }
+    clients.spawn(polite::revoke_sessions(weather.clone()));
+    let mut usage = Vec::new();
+    for _ in 0..flags.seconds {
+        sleep(SECOND).await;
+        usage.push(server.usage());
+        while let Some(ended) = clients.try_join_next() {
+            ended.expect("every client sees what it should");
+        }
+    }
+    weather.stop();
+    let left_over = server.terminate().await;
+    clients.join_all().await;
+    weather.report();
+    check_levels(&usage);
+    println!("after SIGTERM: {left_over}");
+}
+
+/// Sends a megabyte behind a fatal request, and only then reads.
+async fn fatal_while_sending(endpoint: &Endpoint, number: usize) {
+    let mut client = endpoint.connect().await.logged_in(&format!("sender-{number}")).await;
+    client.send(&frames::post("last", server::FAIL)).await;
+    let post = frames::binary(&frames::sized("more", 60_000));
+    for _ in 0..17 {
+        client.write(&post).await;
+    }
+    client.fatal(1005, "last", 4004).await;
+}
+
+fn check_levels(usage: &[Usage]) {
+    let peak_mib = |part: &[Usage]| part.iter().map(|usage| usage.rss_kib / 1024).max().unwrap();
+    let thirds: Vec<_> = usage.chunks(usage.len().div_ceil(3)).map(peak_mib).collect();
+    let descriptors = usage.iter().map(|usage| usage.descriptors).max().unwrap();
+    println!("peak RSS in each third: {thirds:?} MiB; at most {descriptors} descriptors");
+    assert!(thirds[2] * 100 <= thirds[1] * 115, "memory does not level off");
+}

@@ -1,0 +1,144 @@
+//! The storm's server, which runs as a child process.
+
+use crate::{
+    SECOND,
+    client::{Endpoint, Identity},
+};
+use sovereign_envelope::{
+    ClientMessage, Config, Connection, Error, ErrorCode, Handler, Listener, Server, Session, Tls,
+    proto,
+};
+use std::{fs, path::Path, process::Stdio};
+use tokio::{
+    io::{AsyncBufReadExt, BufReader, Lines},
+    net::TcpSocket,
+    process::{self, ChildStdout, Command},
+    runtime::Handle,
+    signal::unix::{SignalKind, signal},
+    time::{sleep, timeout},
+};
+
+/// Conversations that are commands.
+pub const FAIL: &str = "fail";
+pub const REVOKE: &str = "revoke:";
+
+struct Echo;
+
+impl Handler for Echo {
+    type State = ();
+
+    async fn on_message(
+        &self,
+        conn: &mut Connection<()>,
+        message: ClientMessage,
+    ) -> Result<(), Error> {
+        match message {
+            ClientMessage::AuthRequest(proto::AuthRequest { username }) => {
+                conn.authenticate(Session::new(&username, &username)).await?;
+                return Ok(conn.reply(proto::AuthSuccess::default())?);
+            }
+            ClientMessage::MessageSend(post) if post.conversation_id == FAIL => {
+                return Err(ErrorCode::SESSION_REVOKED.into());
+            }
+            ClientMessage::MessageSend(post) => {
+                if let Some(session) = post.conversation_id.strip_prefix(REVOKE) {
+                    conn.hub().revoke_session(session).await?;
+                }
+            }
+            _ => {}
+        }
+        Ok(conn.reply(conn.raw_message())?)
+    }
+}
+
+pub async fn serve(pem: &Path) {
+    // Short lifetimes, so that they pass within a run. The limit leaves room for closing connections.
+    let config = Config::builder()
+        .max_connections(20_000)
+        .idle_timeout(20 * SECOND)
+        .ban_duration(2 * SECOND)
+        .sanction_lifetime(2 * SECOND);
+    let server = Server::new(config.build().unwrap(), Echo);
+    let mut terminate = signal(SignalKind::terminate()).unwrap();
+    let descriptors_before = Usage::of("self").descriptors;
+    let [plain, secure] = [(); 2].map(|()| {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let listener = socket.listen(4096).unwrap();
+        println!("{}", listener.local_addr().unwrap());
+        listener
+    });
+    let secure = Listener::with_tls(secure, Tls::from_pem_files(pem, pem).unwrap());
+    let stop = async {
+        // It ends by itself even if its parent is killed.
+        _ = timeout(4000 * SECOND, terminate.recv()).await;
+        server.shutdown().await;
+    };
+    tokio::join!(server.serve(plain), server.serve(secure), stop);
+
+    sleep(2 * SECOND).await;
+    let (tasks, hub) = (Handle::current().metrics().num_alive_tasks(), server.hub().counts());
+    let descriptors = Usage::of("self").descriptors - descriptors_before;
+    println!("{tasks} tasks, {descriptors} descriptors, {hub:?}");
+    assert_eq!((tasks, descriptors, hub), Default::default());
+}
+
+pub struct Usage {
+    pub rss_kib: usize,
+    pub descriptors: usize,
+}
+
+impl Usage {
+    fn of(process: &str) -> Self {
+        let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+        let rss = status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap();
+        let descriptors = fs::read_dir(format!("/proc/{process}/fd")).unwrap().count();
+        Self { rss_kib: rss.parse().unwrap(), descriptors }
+    }
+}
+
+/// The parent's handle to the server.
+pub struct Child {
+    pub plain: Endpoint,
+    pub tls: Endpoint,
+    process: process::Child,
+    output: Lines<BufReader<ChildStdout>>,
+    _pem: tempfile::NamedTempFile,
+}
+
+impl Child {
+    pub async fn start(identity: Identity) -> Self {
+        let pem = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&pem, identity.key_pem + &identity.certificate_pem).unwrap();
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        command.arg("--serve").arg(pem.path()).stdout(Stdio::piped()).kill_on_drop(true);
+        let mut process = command.spawn().unwrap();
+        let mut output = BufReader::new(process.stdout.take().unwrap()).lines();
+        let mut next_address = async || output.next_line().await.unwrap().unwrap().parse().unwrap();
+        let plain = Endpoint { address: next_address().await, tls: None };
+        let tls = Endpoint { address: next_address().await, tls: Some(identity.connector) };
+        Self { plain, tls, process, output, _pem: pem }
+    }
+
+    pub fn usage(&self) -> Usage {
+        Usage::of(&self.id())
+    }
+
+    /// Sends SIGTERM, and returns what the server still held after its shutdown.
+    pub async fn terminate(&mut self) -> String {
+        Command::new("sh")
+            .arg("-c")
+            .arg(format!("kill -TERM {}", self.id()))
+            .status()
+            .await
+            .unwrap();
+        let status = timeout(30 * SECOND, self.process.wait()).await.expect("it stops").unwrap();
+        let left_over = self.output.next_line().await.unwrap().unwrap();
+        assert!(status.success(), "{left_over}");
+        left_over
+    }
+
+    fn id(&self) -> String {
+        self.process.id().unwrap().to_string()
+    }
+}

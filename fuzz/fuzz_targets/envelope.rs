@@ -1,0 +1,148 @@
+//! The input is one message. The protocol core must judge it as a second reading of the rules does.
+#![no_main]
+
+use bytes::Bytes;
+use libfuzzer_sys::fuzz_target;
+use prost::{Message, encoding};
+use sovereign_envelope::{
+    Config, Rate,
+    internals::{Incoming, PEEK_BYTES, Protocol, Request, Verdict, encode, encode_error},
+    proto::{self, Envelope, MessageType},
+};
+use std::{sync::Arc, time::Duration};
+
+const LIMIT: usize = 1024;
+const MAX_ID_BYTES: usize = 256;
+
+#[derive(Debug, PartialEq)]
+enum Outcome {
+    Dropped,
+    Error(i32, String),
+    Pong(i64, String),
+    Handled(i32, String),
+}
+
+fuzz_target!(|message: &[u8]| {
+    for login_required in [false, true] {
+        let config = Config::builder()
+            .login_required(login_required)
+            .max_envelope_bytes(LIMIT)
+            .rate(Rate::per_second(1, 1))
+            .rate_for(MessageType::MessageAck, Rate::per_second(1, 1));
+        let mut protocol = Protocol::new(Arc::new(config.build().unwrap()));
+        match judge(&mut protocol, message) {
+            Outcome::Error(3003, id) if message.len() > LIMIT => check_peeked_id(message, &id),
+            outcome => assert_eq!(Some(outcome), by_the_rules(message, login_required)),
+        }
+        // Whatever it was, it has taken the only token.
+        let Outcome::Error(3004, id) = judge(&mut protocol, message) else {
+            panic!("the message cost no token");
+        };
+        check_peeked_id(message, &id);
+    }
+    if let Some((envelope, true)) = decode_and_locate(message) {
+        let peeked = Request::peek(head(message));
+        assert_eq!((peeked.type_number, peeked.id), (envelope.r#type, envelope.request_id));
+    }
+});
+
+fn head(message: &[u8]) -> &[u8] {
+    &message[..message.len().min(PEEK_BYTES)]
+}
+
+/// What the client would see, read back from the encoded reply.
+fn judge(protocol: &mut Protocol, message: &[u8]) -> Outcome {
+    let incoming = match message.len() {
+        0..=LIMIT => Incoming::Binary(Bytes::copy_from_slice(message)),
+        _ => Incoming::Oversized(head(message)),
+    };
+    let reply = match protocol.receive(incoming, Duration::ZERO) {
+        Verdict::Ignore => return Outcome::Dropped,
+        Verdict::Close(closing) => panic!("one message closed the connection: {closing:?}"),
+        Verdict::Reject(id, error) => encode_error(&error, &id.into(), LIMIT),
+        Verdict::Pong(id, pong) => encode(&pong.into(), &id, LIMIT).unwrap(),
+        Verdict::Handle(request) => match protocol.decode(&request) {
+            Ok(_) => return Outcome::Handled(request.type_number, request.id),
+            Err(error) => encode_error(&error, &request.id.into(), LIMIT),
+        },
+    };
+    assert!(reply.len() <= LIMIT);
+    let reply = Envelope::decode(reply).unwrap();
+    if reply.r#type() == MessageType::Pong {
+        return Outcome::Pong(
+            proto::Pong::decode(reply.payload).unwrap().timestamp,
+            reply.request_id,
+        );
+    }
+    assert_eq!(reply.r#type(), MessageType::Error);
+    let error = proto::Error::decode(reply.payload).unwrap();
+    assert!(!error.fatal && !error.message.is_empty());
+    assert_eq!(error.retry_after_ms, if error.code == 3004 { 1000 } else { 0 });
+    Outcome::Error(error.code, reply.request_id)
+}
+
+/// Rules 3 to 9 of `docs/protocol.md`. `None` for an oversized message.
+fn by_the_rules(message: &[u8], login_required: bool) -> Option<Outcome> {
+    fn parses<M: Message + Default>(payload: &[u8]) -> bool {
+        M::decode(payload).is_ok()
+    }
+    if message.len() > LIMIT {
+        return None;
+    }
+    let envelope = Envelope::decode(message).ok().filter(|it| it.request_id.len() <= MAX_ID_BYTES);
+    let Some(Envelope { r#type, request_id: id, payload }) = envelope else {
+        return Some(Outcome::Error(3005, String::new()));
+    };
+    let parses = match r#type {
+        1 => parses::<proto::AuthRequest>,
+        3 => parses::<proto::AuthResponse>,
+        6 => parses::<proto::AuthRegisterRequest>,
+        8 => parses::<proto::AuthRegisterResponse>,
+        20 => parses::<proto::MessageSend>,
+        22 => parses::<proto::MessageAck>,
+        30 => parses::<proto::GroupCreate>,
+        32 => parses::<proto::GroupInvite>,
+        35 => parses::<proto::GroupLeave>,
+        40 => parses::<proto::MlsKeyPackageUpload>,
+        41 => parses::<proto::MlsKeyPackageFetch>,
+        43 => parses::<proto::MlsWelcome>,
+        45 => parses::<proto::MlsCommit>,
+        50 => parses::<proto::PresenceUpdate>,
+        60 => parses::<proto::Ping>,
+        61 => parses::<proto::Pong>,
+        62 => return Some(Outcome::Dropped),
+        _ => return Some(Outcome::Error(3002, id)),
+    };
+    Some(match r#type {
+        20..60 if login_required => Outcome::Error(3002, id),
+        _ if !parses(&payload) => Outcome::Error(3001, id),
+        60 => Outcome::Pong(proto::Ping::decode(payload).unwrap().timestamp, id),
+        61 => Outcome::Dropped,
+        _ => Outcome::Handled(r#type, id),
+    })
+}
+
+fn check_peeked_id(message: &[u8], id: &str) {
+    assert!(id.len() <= MAX_ID_BYTES);
+    match decode_and_locate(message) {
+        Some((envelope, true)) if envelope.request_id.len() <= MAX_ID_BYTES => {
+            assert_eq!(id, envelope.request_id)
+        }
+        // The whole message was at hand, so a wrong id has no excuse.
+        Some((envelope, _)) if message.len() <= LIMIT => {
+            assert!(id.is_empty() || id == envelope.request_id)
+        }
+        _ => {}
+    }
+}
+
+/// The envelope, and whether all its type and id fields lie within the peeked bytes.
+fn decode_and_locate(message: &[u8]) -> Option<(Envelope, bool)> {
+    let (envelope, mut rest, mut in_head) = (Envelope::decode(message).ok()?, message, true);
+    while !rest.is_empty() {
+        let (field, wire_type) = encoding::decode_key(&mut rest).unwrap();
+        encoding::skip_field(wire_type, field, &mut rest, Default::default()).unwrap();
+        in_head &= field > 2 || message.len() - rest.len() <= PEEK_BYTES;
+    }
+    Some((envelope, in_head))
+}

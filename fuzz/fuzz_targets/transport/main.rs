@@ -1,0 +1,96 @@
+//! A client's raw bytes, echoed by our transport with a small limit and by plain tungstenite.
+//!
+//! The input: a byte for the limit, a byte for padding, four chunk sizes, then the stream.
+#![no_main]
+
+mod choppy;
+#[path = "../../../tests/support/frames.rs"]
+mod frames;
+mod reference;
+
+use choppy::Choppy;
+use libfuzzer_sys::fuzz_target;
+use peak_alloc::PeakAlloc;
+use reference::{Reference, ends_mid_frame, reference};
+use sovereign_envelope::internals::{Event, Limits, Transport};
+use std::task::{Context, Poll, Waker};
+
+#[global_allocator]
+static HEAP: PeakAlloc = PeakAlloc;
+
+/// The two buffers, the codecs and one message. Less than the padding, so that keeping that shows.
+const MAX_HEAP_BYTES: usize = 256 * 1024;
+const PADDING_BYTES: usize = 400 * 1024;
+/// More than any input holds. Without it tungstenite would reserve whatever a header announces.
+const ANNOUNCED_BYTES: usize = 1024 * 1024;
+const HEAD_BYTES: usize = 16;
+
+fuzz_target!(|input: &[u8]| {
+    let Some((&[limit, padding, chunks @ ..], stream)) = input.split_first_chunk::<6>() else {
+        return;
+    };
+    let limit = if limit < 240 { limit.into() } else { 12_000 };
+    let (padding, scale) = match padding {
+        255 => (PADDING_BYTES, 256),
+        254 => (10_000, 16),
+        _ => (0, 1),
+    };
+    let chunks = chunks.map(|size| (usize::from(size) + 1) * scale);
+    compare([stream, &vec![0; padding]].concat(), limit, chunks);
+    // The next connections on this thread get the spare codecs, and must find nothing in them.
+    for size in [5, 2100] {
+        compare(frames::binary(&vec![1; size]), size, [4096; 4]);
+    }
+});
+
+fn compare(stream: Vec<u8>, limit: usize, chunks: [usize; 4]) {
+    let Reference { events, written, failed } = reference(&stream, limit);
+    let (ends_mid_frame, mut unwritten) = (ends_mid_frame(&stream), written.len());
+    let socket = Choppy { input: stream.into(), output: written.into(), chunks, turn: 0 };
+    let limits =
+        Limits { message_bytes: limit, discard_bytes: ANNOUNCED_BYTES, head_bytes: HEAD_BYTES };
+    let (mut transport, mut expected) = (Transport::new(Box::new(socket), limits), events.iter());
+    let (cx, heap_before) = (&mut Context::from_waker(Waker::noop()), HEAP.current_usage());
+    HEAP.reset_peak_usage();
+    let mut flush_once = |transport: &mut Transport, cx: &mut Context<'_>| {
+        let before = transport.unwritten();
+        let _maybe_pending = transport.poll_flush(cx);
+        unwritten -= before - transport.unwritten();
+    };
+    let fault = loop {
+        while !transport.has_room() {
+            flush_once(&mut transport, cx);
+        }
+        let Poll::Ready(arrival) = transport.poll_arrival(cx) else {
+            flush_once(&mut transport, cx);
+            transport.rest();
+            continue;
+        };
+        let Some(arrival) = arrival.unwrap() else { break None };
+        let Some(event) = arrival.event else { continue };
+        if let Event::Fault(fault) = event {
+            break Some(fault);
+        }
+        let (same, head) = expected.next().expect("an event that tungstenite does not see");
+        assert_eq!(&event, same);
+        match event {
+            Event::Binary(payload) => transport.queue_binary(payload),
+            Event::Text(payload) => transport.queue_text(payload),
+            Event::Oversized => assert_eq!(transport.head(), head),
+            _ => break None,
+        }
+    };
+    while transport.unwritten() > 0 {
+        flush_once(&mut transport, cx);
+    }
+    transport.rest();
+    assert_eq!((expected.next(), unwritten), (None, 0), "something is lost");
+    assert!(HEAP.peak_usage().saturating_sub(heap_before) <= MAX_HEAP_BYTES);
+    match fault {
+        None => assert!(!failed, "a violation went unnoticed"),
+        // The gate judges a frame as it arrives, and tungstenite only once it is whole.
+        Some(_) => {
+            assert!(failed || ends_mid_frame)
+        }
+    }
+}

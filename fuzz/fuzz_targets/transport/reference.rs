@@ -1,0 +1,89 @@
+//! Plain tungstenite as an echo server.
+
+use crate::{ANNOUNCED_BYTES, HEAD_BYTES};
+use bytes::Bytes;
+use sovereign_envelope::{CloseCode, internals::Event};
+use std::io::{self, Cursor};
+use tungstenite::{
+    Error, Message, WebSocket,
+    error::ProtocolError,
+    protocol::{Role, WebSocketConfig, frame::FrameHeader},
+};
+
+/// What plain tungstenite makes of a stream.
+#[derive(Default)]
+pub struct Reference {
+    /// Each with the head that an oversized one must have.
+    pub events: Vec<(Event, Bytes)>,
+    pub written: Vec<u8>,
+    pub failed: bool,
+}
+
+pub fn reference(stream: &[u8], limit: usize) -> Reference {
+    let config = WebSocketConfig::default()
+        .read_buffer_size(4096)
+        .max_message_size(None)
+        .max_frame_size(Some(ANNOUNCED_BYTES));
+    let mut socket =
+        WebSocket::from_raw_socket(Plain(stream, Vec::new()), Role::Server, Some(config));
+    let mut seen = Reference::default();
+    loop {
+        let event = match socket.read() {
+            Ok(Message::Binary(payload)) if payload.len() > limit => {
+                (Event::Oversized, payload.slice(..payload.len().min(HEAD_BYTES)))
+            }
+            Ok(Message::Text(text)) if text.len() > limit => (Event::Oversized, Bytes::new()),
+            Ok(message @ (Message::Binary(_) | Message::Text(_))) => {
+                socket.send(message.clone()).unwrap();
+                let kind = if message.is_text() { Event::Text } else { Event::Binary };
+                (kind(message.into_data()), Bytes::new())
+            }
+            Ok(Message::Close(frame)) => {
+                let code = frame.and_then(|frame| CloseCode::new(frame.code.into()));
+                seen.events.push((Event::Close(code), Bytes::new()));
+                break;
+            }
+            Ok(_) => {
+                socket.flush().unwrap();
+                continue;
+            }
+            Err(end) => {
+                seen.failed =
+                    !matches!(end, Error::Protocol(ProtocolError::ResetWithoutClosingHandshake));
+                break;
+            }
+        };
+        seen.events.push(event);
+    }
+    Reference { written: socket.into_inner().1, ..seen }
+}
+
+pub fn ends_mid_frame(stream: &[u8]) -> bool {
+    let mut cursor = Cursor::new(stream);
+    while let Ok(Some((_, len))) = FrameHeader::parse(&mut cursor) {
+        match cursor.position().saturating_add(len) {
+            end if end > stream.len() as u64 => return true,
+            end => cursor.set_position(end),
+        }
+    }
+    false
+}
+
+/// The input, and what is written.
+struct Plain<'a>(&'a [u8], Vec<u8>);
+
+impl io::Read for Plain<'_> {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        self.0.read(into)
+    }
+}
+
+impl io::Write for Plain<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.1.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,173 @@
+// The playground in Chromium. With SCREENSHOTS=FOLDER it also saves pictures.
+
+import assert from "node:assert/strict";
+import { execFileSync, execSync } from "node:child_process";
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import test, { after } from "node:test";
+import { chromium } from "playwright-core";
+import { startEcho } from "./server.mjs";
+
+const browser = await chromium.launch({
+  executablePath: process.env.CHROMIUM ?? execSync("command -v chromium", { encoding: "utf8" }).trim(),
+  args: ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update", "--disable-sync"],
+});
+after(() => browser.close());
+
+/** The test fails if the page throws, breaks its policy or asks another origin for anything. */
+async function open(t, { flags = [], ...options } = {}) {
+  const { url, child } = await startEcho(t, ...flags);
+  const home = new URL("/", url.replace("ws", "http")).href;
+  const page = await browser.newPage({ viewport: { width: 1180, height: 800 }, ...options });
+  const problems = [];
+  page.on("pageerror", (error) => problems.push(error.message));
+  page.on("console", (line) => line.type() === "error" && problems.push(line.text()));
+  page.on("request", (request) => request.url().startsWith(home) || problems.push(request.url()));
+  t.after(() => page.close().then(() => assert.deepEqual(problems, [])));
+  const response = await page.goto(home);
+  await page.getByRole("button", { name: "Garbage" }).waitFor();
+  return {
+    page,
+    child,
+    response,
+    click: (name) => page.getByRole("button", { name, exact: true }).click(),
+    /** Waits for a row that holds all these texts. */
+    async row(...texts) {
+      const row = texts.reduce((rows, hasText) => rows.filter({ hasText }), page.locator("#timeline > li")).first();
+      await row.waitFor();
+      return row;
+    },
+    async photograph(name) {
+      if (process.env.SCREENSHOTS) await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`) });
+    },
+  };
+}
+
+test("each mistake stands beside its error, and the connection lives on", async (t) => {
+  const { page, click, row, response } = await open(t);
+  assert.match(response.headers()["content-security-policy"], /^default-src 'none'; script-src 'self';/);
+  await click("Connect");
+  for (const [mistake, ...texts] of [
+    ["Malformed", "→ MESSAGE_SEND", "req-1", "ERROR 3001"],
+    ["Unknown type", "→ Type 999", "ERROR 3002"],
+    ["Oversized", "ERROR 3003", "65536"],
+    ["Garbage", "→ Not an envelope", "ERROR 3005"],
+    ["Text frame", "→ Text frame", "ERROR 3005"],
+  ]) {
+    await click(mistake);
+    await row(...texts);
+  }
+  await click("Send");
+  const echo = await row("← MESSAGE_SEND", "Hello, Sovereign");
+  await echo.locator(".reply summary").click();
+  assert.match(await echo.locator(".reply pre").innerText(), /^08 14 12 05 72 65 71 2d/);
+  assert.equal(await page.locator("#timeline > li").count(), 6);
+  await click("Disconnect");
+  await row("Closed with 1000");
+});
+
+test("a burst gets 3004, whose wait counts down", async (t) => {
+  const { page, click, row } = await open(t, { flags: ["--rate", "1"] });
+  await page.clock.install({ time: 0 });
+  await page.clock.pauseAt(60_000);
+  await click("Burst");
+  await row("ERROR 3004", "Retry in");
+  const countdown = page.locator(".countdown").first();
+  const left = async () => Number((await countdown.innerText()).match(/\d+/));
+  await page.locator("#timeline > li.warn:first-child").waitFor();
+  const before = await left();
+  await page.clock.runFor(100);
+  assert.equal(await left(), Math.max(before - 100, 0));
+  await page.clock.runFor(1000);
+  assert.equal(await countdown.innerText(), "You may retry now");
+});
+
+test("every catalog error can be rehearsed, and a fatal one explains its close code", async (t) => {
+  const { page, click, row } = await open(t, { flags: ["--burst", "1000"] });
+  const { errors, close_codes } = await page.evaluate(async () => (await fetch("playground/catalog.json")).json());
+  assert.ok(Object.keys(errors).length >= 27);
+  for (const [code, { name, advice, close_code }] of Object.entries(errors)) {
+    await click("Clear");
+    await page.locator("#code").selectOption(code);
+    await click("Rehearse");
+    await row(`error:${code}`, `ERROR ${code} ${name}`, advice);
+    if (close_code) await row(`Closed with ${close_code}`, close_codes[close_code].advice);
+  }
+});
+
+test("every type that a client sends can be composed", async (t) => {
+  const { page, click, row } = await open(t, { flags: ["--burst", "1000"] });
+  const types = await page.locator("#type option").allInnerTexts();
+  assert.equal(types.length, 16);
+  for (const type of types) {
+    await page.locator("#type").selectOption(type);
+    for (const input of await page.locator("#fields input").all()) await input.fill("42");
+    await click("Send");
+    await row(`→ ${type}`, "42", { PING: "← PONG", PONG: "gets no reply" }[type] ?? `← ${type}`);
+  }
+});
+
+test("markup in a message stays text", async (t) => {
+  const { page, click, row } = await open(t);
+  const markup = `<img src=x onerror="document.title='run'"><b>zoë</b>`;
+  for (const name of ["conversation_id", "encrypted_payload"]) await page.getByLabel(name).fill(markup);
+  await click("Send");
+  const echo = await row("← MESSAGE_SEND");
+  assert.equal((await echo.innerText()).split(markup).length - 1, 4);
+  assert.equal(await echo.locator("img, b").count(), 0);
+});
+
+test("it works by keyboard alone", async (t) => {
+  const { page, row } = await open(t);
+  const press = async (...keys) => {
+    for (const key of keys) await page.keyboard.press(key);
+  };
+  await press("Tab", "Enter");
+  await page.getByText("Connected to").waitFor();
+  await press("Tab", "Tab", "k", "Enter");
+  await row("← MESSAGE_SEND", '"k"');
+  await press("Tab", "Tab", "Tab", "Tab", "Space");
+  await row("ERROR 3001");
+  await press(...Array(6).fill("Tab"), "ArrowDown", "Tab", "Enter");
+  await row("Closed with 4004");
+  await press("Tab", "Tab", "Enter");
+  assert.equal(await page.locator("details[open]").count(), 1);
+});
+
+test("it fits a phone", async (t) => {
+  const { page, click, row, photograph } = await open(t, { viewport: { width: 320, height: 1500 }, colorScheme: "dark" });
+  await page.getByLabel("conversation_id").fill("w".repeat(200));
+  await click("Send");
+  await click("Oversized");
+  await (await row("ERROR 3003")).locator("summary").last().click();
+  assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 320);
+  await photograph("phone");
+});
+
+test("it works over TLS, and shows the shutdown", async (t) => {
+  const folder = mkdtempSync(join(tmpdir(), "playground-"));
+  t.after(() => rmSync(folder, { recursive: true }));
+  const [cert, key] = [join(folder, "cert.pem"), join(folder, "key.pem")];
+  const request = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=localhost", "-out", cert, "-keyout", key];
+  execFileSync("openssl", request, { stdio: "ignore" });
+  const { page, child, click, row } = await open(t, { flags: ["--tls-cert", cert, "--tls-key", key], ignoreHTTPSErrors: true });
+  await click("Send");
+  await row("← MESSAGE_SEND");
+  await page.getByText("Connected to wss://").waitFor();
+  child.kill("SIGTERM");
+  await row("ERROR 9003");
+  await row("Closed with 4006");
+});
+
+test("the timeline shows the newest first", async (t) => {
+  const { page, click, row, photograph } = await open(t);
+  await click("Send");
+  await click("Oversized");
+  await page.locator("#code").selectOption("1005");
+  await click("Rehearse");
+  await row("Closed with 4004");
+  const titles = await page.locator(".reply h3").allInnerTexts();
+  assert.deepEqual(titles, ["Closed with 4004 SESSION_ENDED", "← ERROR 1005 SessionRevoked", "← ERROR 3003 MessageTooLarge", "← MESSAGE_SEND"]);
+  await photograph("playground");
+});
