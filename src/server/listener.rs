@@ -29,6 +29,32 @@ pub struct Listener {
     tls: Option<super::Tls>,
 }
 
+/// A tower service that hyper can serve.
+pub(super) trait App: Clone + Send + 'static {
+    type Body: Body<Data: Send, Error: Into<BoxError>> + Send + 'static;
+
+    fn answer(
+        self,
+        request: Request<Incoming>,
+    ) -> impl Future<Output = Result<Response<Self::Body>, Infallible>> + Send;
+}
+
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+impl<S, B> App for S
+where
+    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send>,
+    S: Clone + Send + 'static,
+    B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+{
+    type Body = B;
+
+    async fn answer(mut self, request: Request<Incoming>) -> Result<Response<B>, Infallible> {
+        poll_fn(|cx| self.poll_ready(cx)).await?;
+        self.call(request).await
+    }
+}
+
 impl From<TcpListener> for Listener {
     fn from(tcp: TcpListener) -> Self {
         Self {
@@ -47,14 +73,7 @@ impl Listener {
     }
 
     /// Serves `app` until the future is dropped, which also drops the sockets not yet upgraded.
-    pub(super) async fn run<S, B>(self, app: S, config: &Config) -> Infallible
-    where
-        S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send>
-            + Clone
-            + Send
-            + 'static,
-        B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
-    {
+    pub(super) async fn run(self, app: impl App, config: &Config) -> Infallible {
         let (mut handshakes, log) = (JoinSet::new(), LogBudget::new());
         loop {
             let accepted = tokio::select! {
@@ -85,19 +104,12 @@ impl Listener {
         }
     }
 
-    fn greet<S, B>(
+    fn greet<A: App>(
         &self,
         stream: TcpStream,
         peer: SocketAddr,
-        app: S,
-    ) -> impl Future<Output = ()> + use<S, B>
-    where
-        S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send>
-            + Clone
-            + Send
-            + 'static,
-        B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
-    {
+        app: A,
+    ) -> impl Future<Output = ()> + use<A> {
         let _only_slower = stream.set_nodelay(true);
         #[cfg(feature = "tls")]
         let acceptor = self.tls.as_ref().map(super::Tls::acceptor);
@@ -114,20 +126,12 @@ impl Listener {
     }
 }
 
-async fn answer_request<S, B>(stream: impl Socket, peer: SocketAddr, app: S)
-where
-    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send>
-        + Clone
-        + Send
-        + 'static,
-    B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
-{
+async fn answer_request(stream: impl Socket, peer: SocketAddr, app: impl App) {
     let service = service_fn(move |mut request: Request<Incoming>| {
-        let mut app = app.clone();
         set_peer(request.extensions_mut(), peer);
+        let answer = app.clone().answer(request);
         async move {
-            poll_fn(|cx| app.poll_ready(cx)).await?;
-            let mut response = app.call(request).await?;
+            let mut response = answer.await?;
             // One request per socket, so that the handshake deadline bounds the socket's life.
             if response.status() != StatusCode::SWITCHING_PROTOCOLS {
                 response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

@@ -18,10 +18,15 @@ use hyper_util::rt::TokioIo;
 use std::{
     convert::Infallible,
     fmt,
+    io::Cursor,
     sync::Once,
     task::{Context, Poll},
 };
-use tokio::{net::TcpStream, time::timeout};
+use tokio::{
+    io::{AsyncReadExt, join},
+    net::TcpStream,
+    time::timeout,
+};
 
 /// Upgrades requests to WebSockets, whatever their path. Made by [`Server::service`].
 ///
@@ -121,14 +126,10 @@ fn into_socket(upgraded: Upgraded) -> Box<dyn Socket> {
             if parts.read_buf.is_empty() {
                 return Box::new(stream);
             }
-            let (reader, writer) = stream.into_split();
-            Box::new(tokio::io::join(
-                tokio::io::AsyncReadExt::chain(
-                    std::io::Cursor::new(parts.read_buf.to_vec()),
-                    reader,
-                ),
-                writer,
-            ))
+            // Frames came with the request. A copy, so that hyper's buffer is freed.
+            let (early, (reader, writer)) =
+                (Cursor::new(parts.read_buf.to_vec()), stream.into_split());
+            Box::new(join(early.chain(reader), writer))
         }
         Err(upgraded) => Box::new(TokioIo::new(upgraded)),
     }
