@@ -2,10 +2,10 @@
 
 use crate::{
     load::{Batch, Client, WARM_UP},
-    process::{Guard, Server},
+    process::{LOAD_CORE, SERVER_CORE, Server, at_idle_priority},
     samples::Samples,
 };
-use std::{env, net::SocketAddr, process::Command, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 use tokio::{
     io::{AsyncWriteExt, copy, sink},
     task::JoinSet,
@@ -16,8 +16,8 @@ const CLIENTS: u32 = 100;
 /// Within the default rate.
 const PERIOD: Duration = Duration::from_millis(100);
 const MESSAGES: u32 = 30;
-/// A flooder ends by itself, even if this program is killed.
-const LONGEST_FLOOD: Duration = Duration::from_secs(20);
+/// Flooders and spinners end by themselves, even if this program is killed.
+const LONGEST_LIFE: Duration = Duration::from_secs(20);
 
 /// The polite clients' p99 in µs, beside a flood of messages of `flood_bytes` if given.
 pub async fn p99(server: &Server, flood_bytes: Option<usize>) -> f64 {
@@ -25,10 +25,10 @@ pub async fn p99(server: &Server, flood_bytes: Option<usize>) -> f64 {
     let polite = Client::many(server.address, CLIENTS as usize, &batch).await;
     // At idle priority, so that it takes the load's core only while no polite client needs it.
     let mut flooder = flood_bytes.map(|bytes| {
-        let mut command = Command::new("chrt");
-        command.args(["--idle", "0"]).arg(env::current_exe().unwrap()).arg("flood");
-        Guard(command.args([server.address.to_string(), bytes.to_string()]).spawn().unwrap())
+        at_idle_priority(LOAD_CORE, &["flood", &server.address.to_string(), &bytes.to_string()])
     });
+    // A virtual core that sleeps can take milliseconds to wake, which would drown what is measured.
+    let _awake = [SERVER_CORE, LOAD_CORE].map(|core| at_idle_priority(core, &["spin"]));
     sleep(WARM_UP).await;
     let (start, mut clients) = (Instant::now(), JoinSet::new());
     for (index, mut client) in (0..).zip(polite) {
@@ -55,5 +55,10 @@ pub async fn flood(address: SocketAddr, bytes: usize) {
     // In pieces, because a long system call here would hold up the polite clients on the same core.
     let mut pieces = batch.wire.chunks(16 * 1024).cycle();
     let endless = async { while socket.write_all(pieces.next().unwrap()).await.is_ok() {} };
-    _ = timeout(LONGEST_FLOOD, endless).await;
+    _ = timeout(LONGEST_LIFE, endless).await;
+}
+
+pub fn spin() {
+    let start = Instant::now();
+    while start.elapsed() < LONGEST_LIFE {}
 }

@@ -47,6 +47,8 @@ enum Role {
     FanOut,
     #[command(hide = true)]
     Flood { address: SocketAddr, bytes: usize },
+    #[command(hide = true)]
+    Spin,
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -57,6 +59,7 @@ async fn main() {
         Some(Role::Peer { peer }) => peers::serve(peer).await,
         Some(Role::FanOut) => fan_out::serve().await,
         Some(Role::Flood { address, bytes }) => interference::flood(address, bytes).await,
+        Some(Role::Spin) => interference::spin(),
         None => measure(&flags).await,
     }
 }

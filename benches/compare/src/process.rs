@@ -11,8 +11,9 @@ use std::{
 };
 use tokio::net::{TcpListener, TcpSocket};
 
-/// `scripts/compare` keeps this program on the other one.
-const SERVER_CORE: &str = "0";
+pub const SERVER_CORE: &str = "0";
+/// Where `scripts/compare` keeps this program.
+pub const LOAD_CORE: &str = "1";
 
 pub const UNLIMITED: [&str; 4] = ["--rate", "1000000000", "--burst", "1000000000"];
 
@@ -29,7 +30,7 @@ impl Server {
     pub fn ours(limits: &[&str]) -> Self {
         let program = env::var("SOVEREIGN_ECHO").expect("scripts/compare names the binary");
         let flags = ["--listen", "127.0.0.1:0", "--workers", "1", "--abuse-window", "1ns"];
-        Self::start(pinned().arg(program).args(flags).args(limits))
+        Self::start(pinned(SERVER_CORE).arg(program).args(flags).args(limits))
     }
 
     pub fn peer(peer: Peer) -> Self {
@@ -37,7 +38,7 @@ impl Server {
     }
 
     pub fn role(arguments: &[&str]) -> Self {
-        Self::start(pinned().arg(env::current_exe().unwrap()).args(arguments))
+        Self::start(pinned(SERVER_CORE).arg(env::current_exe().unwrap()).args(arguments))
     }
 
     /// User and system time of all its threads.
@@ -81,9 +82,16 @@ pub fn listen() -> TcpListener {
     listener
 }
 
-fn pinned() -> Command {
+/// This program in another role, running only while nothing else wants the core.
+pub fn at_idle_priority(core: &str, role: &[&str]) -> Guard {
+    let mut command = pinned(core);
+    command.args(["chrt", "--idle", "0"]).arg(env::current_exe().unwrap());
+    Guard(command.args(role).spawn().unwrap())
+}
+
+fn pinned(core: &str) -> Command {
     let mut command = Command::new("taskset");
-    command.args(["--cpu-list", SERVER_CORE]);
+    command.args(["--cpu-list", core]);
     command
 }
 
