@@ -36,10 +36,10 @@ pub struct Error {
     http_status: u16,
     close_code: Option<CloseCode>,
     retry_after_ms: Option<u32>,
-    cause: Option<Cause>,
+    cause: Option<BoxError>,
 }
 
-type Cause = Box<dyn std::error::Error + Send + Sync>;
+pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 const MAX_MESSAGE_BYTES: usize = 512;
 
@@ -51,7 +51,7 @@ impl Error {
     }
 
     /// A 9001 whose cause goes to the log. Made for `map_err(Error::internal)`.
-    pub fn internal(cause: impl Into<Cause>) -> Self {
+    pub fn internal(cause: impl Into<BoxError>) -> Self {
         Self::new(ErrorCode::INTERNAL_ERROR).with_cause(cause)
     }
 
@@ -74,7 +74,7 @@ impl Error {
 
     /// Attaches what went wrong inside, for the log only.
     #[must_use]
-    pub fn with_cause(mut self, cause: impl Into<Cause>) -> Self {
+    pub fn with_cause(mut self, cause: impl Into<BoxError>) -> Self {
         self.cause = Some(cause.into());
         self
     }

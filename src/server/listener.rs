@@ -1,7 +1,7 @@
 //! Accepts sockets and speaks HTTP on them until they are upgraded.
 
 use super::address::set_peer;
-use crate::{config::Config, telemetry::LogBudget, transport::Socket};
+use crate::{config::Config, error::BoxError, telemetry::LogBudget, transport::Socket};
 use http::{HeaderValue, Request, Response, StatusCode, header::CONNECTION};
 use hyper::{
     body::{Body, Incoming},
@@ -38,8 +38,6 @@ pub(super) trait App: Clone + Send + 'static {
         request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response<Self::Body>, Infallible>> + Send;
 }
-
-type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 impl<S, B> App for S
 where

@@ -5,7 +5,10 @@ use super::{
     broker::{Broker, CHECK_INTERVAL, PATIENCE},
     record,
 };
-use crate::hub::sanctions::{Sanction, Stamp, Subject};
+use crate::{
+    error::BoxError,
+    hub::sanctions::{Sanction, Stamp, Subject},
+};
 use async_nats::jetstream::{self, kv};
 use futures_util::{StreamExt, stream};
 use std::{
@@ -25,8 +28,6 @@ const BUCKET_NAMES: [&str; 2] = ["revocations", "bans"];
 
 /// In the order of `BUCKET_NAMES`.
 pub(super) type Buckets = [kv::Store; 2];
-
-type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 impl Cluster {
     pub(in crate::hub) async fn store(&self, sanction: &Sanction) -> Result<(), String> {
@@ -58,7 +59,7 @@ async fn put(
         let is_ban = matches!(sanction.subject, Subject::BannedUser(_) | Subject::BannedNetwork(_));
         let (key, value) = record::write(sanction);
         timeout(PATIENCE, if is_ban { bans } else { revocations }.put(key, value.into())).await??;
-        Ok::<_, Failure>(())
+        Ok::<_, BoxError>(())
     };
     attempt.await.map_err(|failure| {
         broker.telemetry.metrics.cluster_failure("record_not_stored");
@@ -84,7 +85,7 @@ pub(super) async fn follow(broker: Arc<Broker>, caught_up: watch::Sender<Option<
 async fn follow_until_failure(
     broker: &Broker,
     caught_up: &watch::Sender<Option<Arc<Buckets>>>,
-) -> Result<Infallible, Failure> {
+) -> Result<Infallible, BoxError> {
     let connects = || broker.client.statistics().connects.load(Relaxed);
     let connects_at_start = connects();
     let buckets =
@@ -102,7 +103,10 @@ async fn follow_until_failure(
         let pause = tokio::time::sleep_until(next_check);
         let checking = async {
             pause.await;
-            Ok::<_, Failure>([last_revision(&buckets[0]).await?, last_revision(&buckets[1]).await?])
+            Ok::<_, BoxError>([
+                last_revision(&buckets[0]).await?,
+                last_revision(&buckets[1]).await?,
+            ])
         };
         let mut checking = std::pin::pin!(checking);
         let mut due: Option<[u64; 2]> = None;
@@ -134,7 +138,7 @@ async fn follow_until_failure(
 }
 
 /// A bucket that exists is used as it is, so that an operator can give it replicas.
-async fn open(broker: &Broker, name: &str) -> Result<kv::Store, Failure> {
+async fn open(broker: &Broker, name: &str) -> Result<kv::Store, BoxError> {
     let jetstream = jetstream::new(broker.client.clone());
     let bucket = format!("{}-{name}", broker.prefix);
     if let Ok(existing) = timeout(PATIENCE, jetstream.get_key_value(&bucket)).await? {
@@ -159,7 +163,7 @@ async fn open(broker: &Broker, name: &str) -> Result<kv::Store, Failure> {
 }
 
 /// 0 if the bucket is empty.
-async fn last_revision(bucket: &kv::Store) -> Result<u64, Failure> {
+async fn last_revision(bucket: &kv::Store) -> Result<u64, BoxError> {
     let state = timeout(PATIENCE, bucket.stream.get_info()).await??.state;
     Ok(if state.messages == 0 { 0 } else { state.last_sequence })
 }
