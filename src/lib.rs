@@ -5,6 +5,8 @@ pub mod proto;
 
 mod error;
 
+mod ids;
+
 mod message;
 
 mod config;
@@ -14,6 +16,17 @@ mod telemetry;
 mod protocol;
 
 mod transport;
+
+mod context;
+
+mod queue;
+
+mod sanctions;
+
+mod registry;
+
+#[cfg_attr(not(feature = "nats"), path = "no_cluster.rs")]
+mod cluster;
 
 mod hub;
 
@@ -28,11 +41,10 @@ pub use error::UmsError;
 pub use error::{CloseCode, DisconnectReason, Error, ErrorCode, catalog};
 #[cfg(feature = "nats")]
 pub use hub::JoinError;
-pub use hub::{
-    BanTarget, ConnectionId, Counts, Delivery, Hub, Recipient, Remote, SanctionError, Session,
-    SessionId, UserId,
-};
+pub use hub::{BanTarget, Hub, SanctionError};
+pub use ids::{ConnectionId, Session, SessionId, UserId};
 pub use message::{ClientMessage, RawMessage, SendError, ServerMessage};
+pub use registry::{Counts, Delivery, Recipient, Remote};
 pub use server::{Listener, Server, UpgradeService};
 #[cfg(feature = "tls")]
 pub use server::{Tls, TlsError};

@@ -51,7 +51,8 @@ impl Driver {
                 self.protocol.excuse(before..after);
             }
             if outcome.is_pending() {
-                self.call_deadline.get_or_insert(before + self.hub.config().handler_timeout);
+                self.call_deadline
+                    .get_or_insert(before + self.hub.context().config.handler_timeout);
                 let _never_ready = self.poll(cx, HandlerIs::Busy);
                 if self.call_is_overdue()
                     || (self.orders.abandoned && at_shutdown == AtShutdown::Cancel)

@@ -9,9 +9,11 @@ use super::{
 };
 use crate::{
     error::DisconnectReason,
-    hub::{Caller, ConnectionId, Hub, Orders, Outbox},
+    hub::Hub,
+    ids::ConnectionId,
     message::{Closing, Request},
     protocol::{Incoming, PEEK_BYTES, Protocol, Verdict},
+    queue::{Caller, Orders, SendQueue},
     transport::{Arrival, Event, Fault, Limits, Socket, Transport},
 };
 use std::{
@@ -34,7 +36,7 @@ pub(super) struct Driver {
     pub hub: Hub,
     /// `None` for a client that is only being turned away.
     id: Option<ConnectionId>,
-    outbox: Arc<Outbox>,
+    queue: Arc<SendQueue>,
     /// `None` once the socket is closed.
     link: Option<Link>,
     read_ahead: ReadAhead,
@@ -52,10 +54,10 @@ impl Driver {
     pub(super) fn new(
         socket: Box<dyn Socket>,
         hub: Hub,
-        outbox: Arc<Outbox>,
+        queue: Arc<SendQueue>,
         id: Option<ConnectionId>,
     ) -> Self {
-        let config = hub.config();
+        let config = &hub.context().config;
         let limits = Limits {
             message_bytes: config.max_envelope_bytes,
             discard_bytes: config.max_discarded_message_bytes,
@@ -71,7 +73,7 @@ impl Driver {
             read_ahead: ReadAhead::default(),
             work_done: 0,
             hub,
-            outbox,
+            queue,
         }
     }
 
@@ -129,12 +131,12 @@ impl Driver {
         }
     }
 
-    /// Moves the outbox into the transport, and follows its orders.
+    /// Moves the queue into the transport, and follows its orders.
     fn collect(&mut self, cx: &mut Context<'_>) {
-        let (config, telemetry) = (self.hub.config(), self.hub.telemetry());
+        let (config, telemetry) = (&self.hub.context().config, &self.hub.context().telemetry);
         let mut transport = self.link.as_mut().map(|link| &mut link.transport);
         let room = transport.as_ref().is_none_or(|transport| transport.has_room());
-        let orders = self.outbox.collect(cx.waker(), room, |envelope| {
+        let orders = self.queue.collect(cx.waker(), room, |envelope| {
             let Some(transport) = &mut transport else { return true };
             telemetry.metrics.message_out();
             self.work_done += 1 + envelope.len() / 1024;
@@ -155,7 +157,7 @@ impl Driver {
                     .for_each(|link| link.start_closing(reason, code, self.timer.tick(), config));
             }
             self.link.take_if(|_| orders.abandoned);
-            self.link.iter_mut().filter(|_| !orders.backlog).for_each(Link::outbox_drained);
+            self.link.iter_mut().filter(|_| !orders.backlog).for_each(Link::queue_drained);
         }
         self.orders = orders;
     }
@@ -163,7 +165,7 @@ impl Driver {
     /// Ready if input was consumed, with the request that it completed.
     fn read(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request>> {
         let Some(link) = &mut self.link else { return Poll::Pending };
-        let config = self.hub.config();
+        let config = &self.hub.context().config;
         if !link.is_open() {
             let discarded = link.discard(cx);
             self.link.take_if(|link| discarded.is_err() || link.is_finished());
@@ -179,8 +181,8 @@ impl Driver {
         let verdict = match std::task::ready!(link.transport.poll_arrival(cx)) {
             Ok(Some(arrival)) => {
                 self.work_done += 1 + arrival.wire_bytes / 1024;
-                self.hub.telemetry().metrics.bytes_in(arrival.wire_bytes);
-                // Pongs do not pass through the outbox.
+                self.hub.context().telemetry.metrics.bytes_in(arrival.wire_bytes);
+                // Pongs do not pass through the queue.
                 if link.transport.unwritten() > config.max_queued_bytes() {
                     Verdict::Close(Closing::silent(DisconnectReason::SlowReader))
                 } else {
@@ -203,11 +205,11 @@ impl Driver {
         let _queued = match verdict {
             Verdict::Handle(request) => return Some(request),
             Verdict::Ignore => Ok(()),
-            Verdict::Reject(id, error) => self.outbox.fail(error, id.into(), Caller::Actor),
-            Verdict::Pong(id, pong) => self.outbox.reply(&pong.into(), &id, Caller::Actor),
+            Verdict::Reject(id, error) => self.queue.fail(error, id.into(), Caller::Actor),
+            Verdict::Pong(id, pong) => self.queue.reply(&pong.into(), &id, Caller::Actor),
             Verdict::Close(closing) => {
                 let flooded = closing.reason == DisconnectReason::MessageFlood;
-                self.outbox.close(closing);
+                self.queue.close(closing);
                 if let Some(id) = self.id.filter(|_| flooded) {
                     self.hub.ban_flooder(id);
                 }
@@ -220,11 +222,15 @@ impl Driver {
     /// Returns whether anything was written.
     fn write(&mut self, cx: &mut Context<'_>) -> bool {
         let Some(link) = &mut self.link else { return false };
-        let wrote =
-            link.write(cx, &mut self.timer, self.hub.config(), &self.hub.telemetry().metrics);
+        let wrote = link.write(
+            cx,
+            &mut self.timer,
+            &self.hub.context().config,
+            &self.hub.context().telemetry.metrics,
+        );
         if wrote.is_err() || link.is_finished() {
             self.link = None;
-            self.outbox.close(Closing::silent(DisconnectReason::ConnectionLost));
+            self.queue.close(Closing::silent(DisconnectReason::ConnectionLost));
         }
         wrote.unwrap_or(false)
     }
@@ -234,11 +240,11 @@ impl Driver {
         if !self.orders.halted
             && let Some(closing) = self.protocol.expired(now)
         {
-            self.outbox.close(closing);
+            self.queue.close(closing);
         }
-        match self.link.as_ref().and_then(|link| link.overdue(now, self.hub.config())) {
+        match self.link.as_ref().and_then(|link| link.overdue(now, &self.hub.context().config)) {
             Some(Overdue::Stalled) => {
-                _ = self.outbox.close(Closing::silent(DisconnectReason::SlowReader))
+                _ = self.queue.close(Closing::silent(DisconnectReason::SlowReader))
             }
             Some(Overdue::Closing) => self.link = None,
             None => {}
@@ -247,7 +253,7 @@ impl Driver {
 
     fn deadline(&self) -> Option<Duration> {
         let of_protocol = self.protocol.deadline().filter(|_| !self.orders.halted);
-        let of_link = self.link.as_ref().and_then(|link| link.deadline(self.hub.config()));
+        let of_link = self.link.as_ref().and_then(|link| link.deadline(&self.hub.context().config));
         [of_protocol, of_link, self.call_deadline].into_iter().flatten().min()
     }
 
@@ -296,6 +302,6 @@ fn judge(
             return Verdict::Close(protocol.beyond_discarding(head));
         }
     };
-    hub.telemetry().metrics.message_in();
+    hub.context().telemetry.metrics.message_in();
     protocol.receive(incoming, now)
 }

@@ -2,14 +2,16 @@
 
 use crate::{
     error::Error,
-    hub::{Caller, ConnectionId, Hub, Outbox, Seat, Session},
+    hub::{Hub, Registration},
+    ids::{ConnectionId, Session},
     message::{RawMessage, ReplyTo, Request, SendError, ServerMessage},
+    queue::{Caller, SendQueue},
 };
 use std::{fmt, net::IpAddr, sync::Arc};
 
 /// One client's connection, with the relay's state `S` for it.
 pub struct Connection<S> {
-    pub(super) seat: Seat,
+    pub(super) registration: Registration,
     /// The request being handled. Empty in the connect and disconnect hooks.
     pub(super) request: Request,
     pub(super) state: S,
@@ -21,12 +23,12 @@ impl<S> Connection<S> {
     /// It never waits. A reply that does not fit the queue closes the connection with 1008, so send a
     /// long backlog with [`Hub::send_waiting`].
     pub fn reply(&mut self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
-        self.seat.outbox.reply(&message.into(), &self.request.id, Caller::Actor)
+        self.registration.queue.reply(&message.into(), &self.request.id, Caller::Actor)
     }
 
     /// A handle that answers the message being handled later, from any task.
     pub fn responder(&self) -> Responder {
-        Responder { outbox: self.seat.outbox.clone(), to: self.request.reply_to() }
+        Responder { queue: self.registration.queue.clone(), to: self.request.reply_to() }
     }
 
     /// Ends the login phase. A [`reply`](Self::reply) made straight afterwards precedes every push.
@@ -34,12 +36,12 @@ impl<S> Connection<S> {
     /// A session that is expired, revoked, disabled or banned is refused: the client is told and the
     /// connection closes, whatever the handler does with the error. A second call replaces the session.
     pub async fn authenticate(&mut self, session: Session) -> Result<(), Error> {
-        self.seat.log_in(session, self.request.reply_to()).await
+        self.registration.log_in(session, self.request.reply_to()).await
     }
 
     /// Who is logged in. Where login is required, this is `Some` for all but the auth messages.
     pub fn session(&self) -> Option<&Session> {
-        self.seat.session.as_ref()
+        self.registration.session.as_deref()
     }
 
     /// The message being handled as it arrived, unknown fields included.
@@ -51,17 +53,17 @@ impl<S> Connection<S> {
 
     /// The id that the hub knows this connection by.
     pub fn id(&self) -> ConnectionId {
-        self.seat.id
+        self.registration.id
     }
 
     /// The client's address, behind any trusted proxies. `None` if the server was not told the peer's.
     pub fn address(&self) -> Option<IpAddr> {
-        self.seat.address
+        self.registration.address
     }
 
     /// The server's hub.
     pub fn hub(&self) -> &Hub {
-        &self.seat.hub
+        &self.registration.hub
     }
 
     /// The relay's state for this connection.
@@ -84,19 +86,19 @@ impl<S> fmt::Debug for Connection<S> {
 /// Answers one request after its handler has returned.
 #[derive(Clone)]
 pub struct Responder {
-    outbox: Arc<Outbox>,
+    queue: Arc<SendQueue>,
     to: ReplyTo,
 }
 
 impl Responder {
     /// Like [`Connection::reply`].
     pub fn reply(&self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
-        self.outbox.reply(&message.into(), &self.to.id, Caller::Elsewhere)
+        self.queue.reply(&message.into(), &self.to.id, Caller::Elsewhere)
     }
 
     /// Answers as if the handler had returned `error`.
     pub fn fail(self, error: impl Into<Error>) -> Result<(), SendError> {
-        self.outbox.fail(error.into(), self.to, Caller::Elsewhere)
+        self.queue.fail(error.into(), self.to, Caller::Elsewhere)
     }
 }
 

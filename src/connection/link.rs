@@ -81,8 +81,8 @@ impl Link {
         }
     }
 
-    /// Call it when the outbox is empty: puts the Close frame behind its last envelope.
-    pub(super) fn outbox_drained(&mut self) {
+    /// Call it when the queue is empty: puts the Close frame behind its last envelope.
+    pub(super) fn queue_drained(&mut self) {
         let Phase::Draining(reason, code) = self.phase else { return };
         if reason != DisconnectReason::ConnectionLost {
             let entry = code.and_then(CloseCode::entry).filter(|_| !reason.is_departure());

@@ -1,4 +1,4 @@
-//! The actor: one task that joins a connection's transport, protocol, handler and outbox.
+//! The actor: one task that joins a connection's transport, protocol, handler and queue.
 
 mod call;
 mod driver;
@@ -14,8 +14,10 @@ pub use handler::{Admission, Handler};
 
 use crate::{
     error::{CloseCode, DisconnectReason},
-    hub::{Caller, Hub, Refusal, Seat},
+    hub::{Hub, Registration},
     message::{ReplyTo, Request},
+    queue::{Caller, SendQueue},
+    sanctions::Refusal,
     transport::Socket,
 };
 use call::AtShutdown;
@@ -28,13 +30,18 @@ use tracing::{Instrument, field};
 pub(crate) fn spawn<H: Handler>(
     handler: Arc<H>,
     socket: Box<dyn Socket>,
-    seat: Seat,
+    registration: Registration,
     state: H::State,
 ) -> JoinHandle<DisconnectReason> {
     // No parent: the span of an HTTP request may hold its query string.
-    let span = tracing::info_span!(parent: None, "connection", id = %seat.id, address = seat.address.map(field::display));
-    let mut driver = Driver::new(socket, seat.hub.clone(), seat.outbox.clone(), Some(seat.id));
-    let mut conn = Connection { seat, request: Request::default(), state };
+    let span = tracing::info_span!(parent: None, "connection", id = %registration.id, address = registration.address.map(field::display));
+    let mut driver = Driver::new(
+        socket,
+        registration.hub.clone(),
+        registration.queue.clone(),
+        Some(registration.id),
+    );
+    let mut conn = Connection { registration, request: Request::default(), state };
     // A block that borrows what it captures holds it once; an `async fn` would hold its arguments twice.
     let actor = async move {
         let reason = serve(&*handler, &mut driver, &mut conn).await;
@@ -45,10 +52,10 @@ pub(crate) fn spawn<H: Handler>(
 }
 
 /// Tells a client that is upgraded already why it is not served.
-pub(crate) async fn turn_away(socket: Box<dyn Socket>, hub: &Hub, refusal: Refusal) {
-    let outbox = hub.new_outbox();
-    outbox.close(refusal.into());
-    until_socket_closes(&mut Driver::new(socket, hub.clone(), outbox, None)).await;
+pub(crate) async fn refuse(socket: Box<dyn Socket>, hub: &Hub, refusal: Refusal) {
+    let queue = Arc::new(SendQueue::new(hub.context().clone()));
+    queue.close(refusal.into());
+    until_socket_closes(&mut Driver::new(socket, hub.clone(), queue, None)).await;
 }
 
 async fn serve<H: Handler>(
@@ -56,13 +63,13 @@ async fn serve<H: Handler>(
     driver: &mut Driver,
     conn: &mut Connection<H::State>,
 ) -> DisconnectReason {
-    conn.hub().telemetry().opened();
+    conn.hub().context().telemetry.opened();
     // Each call is made inside an `async` block, so that a panic before its first `await` is caught too.
     if let Err(error) =
         driver.supervise(async { handler.on_connect(conn).await }, AtShutdown::Cancel).await
     {
         let fatal = error.or_close_with(CloseCode::SETUP_FAILED);
-        let _maybe_closed = conn.seat.outbox.fail(fatal, ReplyTo::default(), Caller::Actor);
+        let _maybe_closed = conn.registration.queue.fail(fatal, ReplyTo::default(), Caller::Actor);
     }
 
     while let Some(request) = poll_fn(|cx| driver.poll(cx, HandlerIs::Free)).await {
@@ -72,7 +79,7 @@ async fn serve<H: Handler>(
             Ok(message) => driver
                 .supervise(async { handler.on_message(conn, message).await }, AtShutdown::Cancel),
             Err(error) => {
-                let _maybe_closed = conn.seat.outbox.fail(
+                let _maybe_closed = conn.registration.queue.fail(
                     error,
                     mem::take(&mut conn.request).id.into(),
                     Caller::Actor,
@@ -82,22 +89,22 @@ async fn serve<H: Handler>(
         };
         if let Err(error) = call.await {
             let _maybe_closed =
-                conn.seat.outbox.fail(error, conn.request.reply_to(), Caller::Actor);
+                conn.registration.queue.fail(error, conn.request.reply_to(), Caller::Actor);
         }
         conn.request = Request::default();
-        conn.hub().telemetry().metrics.handled(driver.timer.now - began);
+        conn.hub().context().telemetry.metrics.handled(driver.timer.now - began);
     }
 
     let reason =
         driver.orders.ending.map_or(DisconnectReason::ConnectionLost, |(reason, _)| reason);
-    conn.seat.log_out();
+    conn.registration.log_out();
     driver.timer.tick();
     let hook = async {
         handler.on_disconnect(conn, reason).await;
         Ok(())
     };
     if let Err(fault) = driver.supervise(hook, AtShutdown::Finish).await {
-        conn.hub().telemetry().cause(&fault);
+        conn.hub().context().telemetry.cause(&fault);
     }
     reason
 }

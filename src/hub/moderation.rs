@@ -1,10 +1,11 @@
 //! The calls that keep a session, an account or an address out.
 
-use super::{
-    ConnectionId, Hub, SessionId, UserId,
-    sanctions::{Sanction, Subject},
+use super::Hub;
+use crate::{
+    error::Error,
+    ids::{ConnectionId, SessionId, UserId},
+    sanctions::Subject,
 };
-use crate::error::Error;
 use std::{net::IpAddr, time::Duration};
 
 /// Whom a ban falls on.
@@ -37,21 +38,33 @@ impl Hub {
     ///
     /// That covers a login that is completing at this moment. Revoke the session in your own store first.
     pub async fn revoke_session(&self, session: impl Into<SessionId>) -> Result<(), SanctionError> {
-        self.issue(Subject::RevokedSession(session.into()), true, self.0.config.sanction_lifetime)
-            .await
+        self.issue(
+            Subject::RevokedSession(session.into()),
+            true,
+            self.context().config.sanction_lifetime,
+        )
+        .await
     }
 
     /// Closes the user's connections with 2004 and 4005, and refuses the user's logins until
     /// [`enable_account`](Self::enable_account) or the end of the `sanction_lifetime`.
     pub async fn disable_account(&self, user: impl Into<UserId>) -> Result<(), SanctionError> {
-        self.issue(Subject::DisabledAccount(user.into()), true, self.0.config.sanction_lifetime)
-            .await
+        self.issue(
+            Subject::DisabledAccount(user.into()),
+            true,
+            self.context().config.sanction_lifetime,
+        )
+        .await
     }
 
     /// Lets a disabled user log in again.
     pub async fn enable_account(&self, user: impl Into<UserId>) -> Result<(), SanctionError> {
-        self.issue(Subject::DisabledAccount(user.into()), false, self.0.config.sanction_lifetime)
-            .await
+        self.issue(
+            Subject::DisabledAccount(user.into()),
+            false,
+            self.context().config.sanction_lifetime,
+        )
+        .await
     }
 
     /// Closes the target's connections with a fatal 3004 and 4007, and refuses new ones for `duration`.
@@ -62,7 +75,7 @@ impl Hub {
         target: impl Into<BanTarget>,
         duration: Duration,
     ) -> Result<(), SanctionError> {
-        if duration.is_zero() || duration > self.0.config.sanction_lifetime {
+        if duration.is_zero() || duration > self.context().config.sanction_lifetime {
             return Err(SanctionError::BadDuration);
         }
         self.issue(self.ban_subject(target.into())?, true, duration).await
@@ -71,26 +84,22 @@ impl Hub {
     /// Ends a ban early.
     pub async fn unban(&self, target: impl Into<BanTarget>) -> Result<(), SanctionError> {
         let Ok(subject) = self.ban_subject(target.into()) else { return Ok(()) };
-        self.issue(subject, false, self.0.config.sanction_lifetime).await
+        self.issue(subject, false, self.context().config.sanction_lifetime).await
     }
 
     /// The ban that follows a flood. The flooder's actor does not wait for the cluster.
     pub(crate) fn ban_flooder(&self, connection: ConnectionId) {
-        let target = match self.0.registry.read().identity(connection.serial) {
-            (Some(user), _) => BanTarget::User(user),
-            (None, Some(address)) => BanTarget::Address(address),
-            (None, None) => return,
-        };
-        let Ok(subject) = self.ban_subject(target) else { return };
-        let sanction = self.issue_here(subject, true, self.0.config.ban_duration);
+        let Some(subject) = self.registry().offender(connection) else { return };
+        let sanction = self.registry().issue(subject, true, self.context().config.ban_duration);
         if let Some(cluster) = self.cluster() {
             cluster.store_later(sanction);
         }
     }
 
     fn ban_subject(&self, target: BanTarget) -> Result<Subject, SanctionError> {
-        let is_exempt =
-            |address: IpAddr| address.is_loopback() || self.0.config.is_trusted_proxy(address);
+        let is_exempt = |address: IpAddr| {
+            address.is_loopback() || self.context().config.is_trusted_proxy(address)
+        };
         match target {
             BanTarget::User(user) => Ok(Subject::BannedUser(user)),
             BanTarget::Address(address) if is_exempt(address.to_canonical()) => {
@@ -106,20 +115,13 @@ impl Hub {
         in_force: bool,
         lasts: Duration,
     ) -> Result<(), SanctionError> {
-        let sanction = self.issue_here(subject, in_force, lasts);
+        let sanction = self.registry().issue(subject, in_force, lasts);
         match self.cluster() {
             Some(cluster) => {
                 Box::pin(cluster.store(&sanction)).await.map_err(SanctionError::NotStored)
             }
             None => Ok(()),
         }
-    }
-
-    fn issue_here(&self, subject: Subject, in_force: bool, lasts: Duration) -> Sanction {
-        let mut registry = self.0.registry.write();
-        let sanction = registry.sanctions.draft(subject, in_force, lasts);
-        registry.enforce(&sanction, lasts);
-        sanction
     }
 }
 

@@ -80,7 +80,7 @@ impl<H: Handler> Server<H> {
     {
         let mut stopped = self.stopped.subscribe();
         tokio::select! {
-            _ = listener.into().run(app, self.hub.config()) => {}
+            _ = listener.into().run(app, &self.hub.context().config) => {}
             _ = stopped.wait_for(|stopped| *stopped) => {}
         }
     }
@@ -95,14 +95,15 @@ impl<H: Handler> Server<H> {
         address: Option<IpAddr>,
         state: H::State,
     ) -> DisconnectReason {
-        match self.hub.take_seat(address) {
-            Ok(seat) => {
-                let actor = connection::spawn(self.handler.clone(), Box::new(stream), seat, state);
+        match self.hub.register(address) {
+            Ok(registration) => {
+                let actor =
+                    connection::spawn(self.handler.clone(), Box::new(stream), registration, state);
                 actor.await.unwrap_or(DisconnectReason::ConnectionLost)
             }
             Err(refusal) => {
-                let reason = refusal.0;
-                Box::pin(connection::turn_away(Box::new(stream), &self.hub, refusal)).await;
+                let reason = refusal.reason;
+                Box::pin(connection::refuse(Box::new(stream), &self.hub, refusal)).await;
                 reason
             }
         }
@@ -113,14 +114,17 @@ impl<H: Handler> Server<H> {
     /// After the `shutdown_timeout`, the remaining sockets are dropped and their handlers' calls
     /// cancelled; their disconnect hooks are waited for one more second.
     pub async fn shutdown(&self) {
-        self.hub.start_shutdown();
-        if timeout(self.hub.config().shutdown_timeout, self.hub.emptied()).await.is_err() {
+        self.hub.registry().start_shutdown();
+        if timeout(self.hub.context().config.shutdown_timeout, self.hub.registry().emptied())
+            .await
+            .is_err()
+        {
             tracing::warn!(
                 connections = self.hub.counts().connections,
                 "dropping the connections that have not closed"
             );
-            self.hub.abandon_all();
-            let _hooks_may_go_on = timeout(LAST_HOOKS, self.hub.emptied()).await;
+            self.hub.registry().abort_all();
+            let _hooks_may_go_on = timeout(LAST_HOOKS, self.hub.registry().emptied()).await;
         }
         self.stopped.send_replace(true);
     }

@@ -8,7 +8,7 @@ use super::{
 use crate::{
     connection::{self, Admission, Handler, catching_panics, timed_out},
     error::Error,
-    hub::{Refusal, Seat},
+    hub::Registration,
     transport::Socket,
 };
 use futures_util::future::BoxFuture;
@@ -55,7 +55,7 @@ impl<H: Handler, B> tower_service::Service<Request<B>> for UpgradeService<H> {
 
 impl<H: Handler> UpgradeService<H> {
     async fn answer(self, mut request: Parts) -> Response<String> {
-        let telemetry = self.server.hub.telemetry();
+        let telemetry = &self.server.hub.context().telemetry;
         let (switching, upgrade) = match self.check(&mut request) {
             Ok(accepted) => accepted,
             Err(bad) => {
@@ -64,8 +64,8 @@ impl<H: Handler> UpgradeService<H> {
             }
         };
         match self.admit(&request).await {
-            Ok((seat, state)) => {
-                tokio::spawn(self.server.open_after(upgrade, seat, state));
+            Ok((registration, state)) => {
+                tokio::spawn(self.server.open_after(upgrade, registration, state));
                 switching
             }
             Err(error) => {
@@ -79,7 +79,7 @@ impl<H: Handler> UpgradeService<H> {
         if self.only_path.is_some_and(|path| path != request.uri.path()) {
             return Err(BadRequest(StatusCode::NOT_FOUND, "The WebSocket is at /ws"));
         }
-        let switching = handshake::accept(request, self.server.hub.config())?;
+        let switching = handshake::accept(request, &self.server.hub.context().config)?;
         let upgrade = request.extensions.remove();
         Ok((
             switching,
@@ -90,28 +90,30 @@ impl<H: Handler> UpgradeService<H> {
         ))
     }
 
-    async fn admit(&self, request: &Parts) -> Result<(Seat, H::State), Error> {
+    async fn admit(&self, request: &Parts) -> Result<(Registration, H::State), Error> {
         let Server { hub, handler, .. } = &self.server;
-        let address = client_address(request, hub.config());
+        let address = client_address(request, &hub.context().config);
         if address.is_none() {
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
                 tracing::warn!("requests carry no peer address, so none is banned or capped")
             });
         }
-        let seat = hub.take_seat(address).map_err(|Refusal(_, error)| error)?;
+        let registration = hub.register(address).map_err(|refusal| refusal.error)?;
         let mut state = H::State::default();
         let admission = Admission { address, uri: &request.uri, headers: &request.headers };
         let hook = catching_panics(async { handler.admit(&admission, &mut state).await });
-        timeout(hub.config().handler_timeout, hook).await.map_err(|_| timed_out())??;
-        Ok((seat, state))
+        timeout(hub.context().config.handler_timeout, hook).await.map_err(|_| timed_out())??;
+        Ok((registration, state))
     }
 }
 
 impl<H: Handler> Server<H> {
-    async fn open_after(self, upgrade: OnUpgrade, seat: Seat, state: H::State) {
-        if let Ok(Ok(upgraded)) = timeout(self.hub.config().handshake_timeout, upgrade).await {
-            connection::spawn(self.handler, into_socket(upgraded), seat, state);
+    async fn open_after(self, upgrade: OnUpgrade, registration: Registration, state: H::State) {
+        if let Ok(Ok(upgraded)) =
+            timeout(self.hub.context().config.handshake_timeout, upgrade).await
+        {
+            connection::spawn(self.handler, into_socket(upgraded), registration, state);
         }
     }
 }

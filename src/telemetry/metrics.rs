@@ -65,11 +65,11 @@ impl Metrics {
         }
     }
 
-    pub(crate) fn seat_taken(&self) {
+    pub(crate) fn connection_admitted(&self) {
         self.connections.increment(1);
     }
 
-    pub(crate) fn seat_freed(&self) {
+    pub(crate) fn connection_removed(&self) {
         self.connections.decrement(1);
     }
 

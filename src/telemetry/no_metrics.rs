@@ -10,8 +10,8 @@ impl Metrics {
     pub(super) fn new() -> Self {
         Self
     }
-    pub(crate) fn seat_taken(&self) {}
-    pub(crate) fn seat_freed(&self) {}
+    pub(crate) fn connection_admitted(&self) {}
+    pub(crate) fn connection_removed(&self) {}
     pub(super) fn opened(&self) {}
     pub(super) fn closed(&self, _: Option<CloseCode>) {}
     pub(super) fn error(&self, _: ErrorCode) {}

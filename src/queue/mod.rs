@@ -1,10 +1,9 @@
 //! What waits to be sent on one connection, and the orders for its actor.
 
 use crate::{
-    config::Config,
+    context::ServerContext,
     error::{CloseCode, DisconnectReason, Error},
     message::{Closing, ReplyTo, SendError, ServerMessage, encode, encode_error},
-    telemetry::Telemetry,
 };
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
@@ -13,9 +12,8 @@ use tokio::{sync::Notify, task, time::Instant};
 
 /// A queue of envelopes that is bounded in bytes. Orders bypass it, so a full one delays none.
 #[derive(Debug)]
-pub(crate) struct Outbox {
-    config: Arc<Config>,
-    telemetry: Arc<Telemetry>,
+pub(crate) struct SendQueue {
+    context: Arc<ServerContext>,
     state: Mutex<State>,
     room: Notify,
 }
@@ -57,9 +55,9 @@ pub(crate) enum Caller {
     Elsewhere,
 }
 
-impl Outbox {
-    pub(crate) fn new(config: Arc<Config>, telemetry: Arc<Telemetry>) -> Self {
-        Self { config, telemetry, state: Mutex::default(), room: Notify::new() }
+impl SendQueue {
+    pub(crate) fn new(context: Arc<ServerContext>) -> Self {
+        Self { context, state: Mutex::default(), room: Notify::new() }
     }
 
     /// Queues the answer to a request. A client with no room for that is not reading, and is closed.
@@ -69,7 +67,7 @@ impl Outbox {
         id: &str,
         caller: Caller,
     ) -> Result<(), SendError> {
-        self.queue_reply(encode(message, id, self.config.max_envelope_bytes)?, caller)
+        self.queue_reply(encode(message, id, self.context.config.max_envelope_bytes)?, caller)
     }
 
     /// Sends an error, and closes after a fatal one.
@@ -78,20 +76,20 @@ impl Outbox {
             let closing = Closing::fatal(DisconnectReason::of_handler(&error), error).answering(to);
             return self.close(closing).then_some(()).ok_or(SendError::Offline);
         }
-        let queued =
-            self.queue_reply(encode_error(&error, &to, self.config.max_envelope_bytes), caller);
+        let queued = self
+            .queue_reply(encode_error(&error, &to, self.context.config.max_envelope_bytes), caller);
         self.record(&error, queued.is_ok());
         queued
     }
 
     /// Queues a push. The last quarter is kept for replies, so that pushes alone close nobody.
-    pub(super) fn push(&self, envelope: &Bytes) -> Result<(), SendError> {
+    pub(crate) fn push(&self, envelope: &Bytes) -> Result<(), SendError> {
         self.push_locked(self.state.lock(), envelope, false)
     }
 
     /// Like `push`, but waits up to the write timeout for room.
-    pub(super) async fn push_waiting(&self, envelope: &Bytes) -> Result<(), SendError> {
-        let give_up = Instant::now() + self.config.write_timeout;
+    pub(crate) async fn push_waiting(&self, envelope: &Bytes) -> Result<(), SendError> {
+        let give_up = Instant::now() + self.context.config.write_timeout;
         loop {
             let room = self.room.notified();
             match self.push_locked(self.state.lock(), envelope, true) {
@@ -113,7 +111,7 @@ impl Outbox {
                 let at = state.queue.len();
                 state.insert(
                     at,
-                    encode_error(error, &closing.reply_to, self.config.max_envelope_bytes),
+                    encode_error(error, &closing.reply_to, self.context.config.max_envelope_bytes),
                 );
             }
         }
@@ -125,19 +123,19 @@ impl Outbox {
         is_first
     }
 
-    pub(super) fn abandon(&self) {
+    pub(crate) fn abandon(&self) {
         let mut state = self.state.lock();
         state.orders.abandoned = true;
         wake_actor(state);
     }
 
-    pub(super) fn logged_in(&self, expiry: Option<Instant>) {
+    pub(crate) fn logged_in(&self, expiry: Option<Instant>) {
         let mut state = self.state.lock();
         state.orders.login = Some(expiry);
         state.login_reply_at = Some(state.queue.len());
     }
 
-    pub(super) fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.state.lock().orders.ending.is_none()
     }
 
@@ -179,7 +177,7 @@ impl Outbox {
 
     fn queue_reply(&self, envelope: Bytes, caller: Caller) -> Result<(), SendError> {
         let mut state = self.state.lock();
-        if let Err(refusal) = state.admit(&envelope, self.config.max_queued_bytes()) {
+        if let Err(refusal) = state.admit(&envelope, self.context.config.max_queued_bytes()) {
             drop(state);
             if refusal == SendError::Full {
                 self.close(Closing::silent(DisconnectReason::SlowReader));
@@ -201,7 +199,8 @@ impl Outbox {
         envelope: &Bytes,
         will_wait: bool,
     ) -> Result<(), SendError> {
-        if let Err(refusal) = state.admit(envelope, self.config.max_queued_bytes() / 4 * 3) {
+        if let Err(refusal) = state.admit(envelope, self.context.config.max_queued_bytes() / 4 * 3)
+        {
             state.sender_waits |= will_wait;
             state.handler_waits |= will_wait && state.actor_task == task::try_id();
             return Err(refusal);
@@ -214,7 +213,7 @@ impl Outbox {
 
     /// An error that nobody is left to hear still has a cause worth logging.
     fn record(&self, error: &Error, sent: bool) {
-        if sent { self.telemetry.error(error) } else { self.telemetry.cause(error) }
+        if sent { self.context.telemetry.error(error) } else { self.context.telemetry.cause(error) }
     }
 }
 

@@ -1,17 +1,10 @@
 //! The link to NATS: its names, and whether it works.
 
-use crate::{
-    config::Config,
-    hub::{Hub, Shared},
-    telemetry::Telemetry,
-};
+use crate::{context::ServerContext, registry::Registry};
 use async_nats::{Client, Message, Request, RequestErrorKind, connection::State};
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
-use std::{
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -26,10 +19,8 @@ pub(super) struct Broker {
     pub client: Client,
     pub prefix: String,
     pub node: u64,
-    pub config: Arc<Config>,
-    pub telemetry: Arc<Telemetry>,
-    /// Weak, so that the cluster's tasks end with the hub.
-    hub: Weak<Shared>,
+    pub context: Arc<ServerContext>,
+    pub registry: Arc<Registry>,
     answers: watch::Sender<bool>,
 }
 
@@ -39,20 +30,15 @@ pub(super) enum Unanswered {
 }
 
 impl Broker {
-    pub(super) fn new(hub: &Hub, client: Client, prefix: &str) -> Self {
+    pub(super) fn new(registry: Arc<Registry>, client: Client, prefix: &str) -> Self {
         Self {
             client,
             prefix: prefix.to_owned(),
-            node: hub.0.node,
-            config: hub.0.config.clone(),
-            telemetry: hub.0.telemetry.clone(),
-            hub: Arc::downgrade(&hub.0),
+            node: registry.node,
+            context: registry.context.clone(),
+            registry,
             answers: watch::Sender::new(false),
         }
-    }
-
-    pub(super) fn hub(&self) -> Option<Hub> {
-        self.hub.upgrade().map(Hub)
     }
 
     /// While this is false nothing is handed to the client, which would hold it and send it late.
@@ -71,7 +57,7 @@ impl Broker {
             let up = self.client.connection_state() == State::Connected && self.round_trip().await;
             self.answers.send_if_modified(|answers| std::mem::replace(answers, up) != up);
             if reported.replace(up) != Some(up) {
-                self.telemetry.metrics.cluster_link("pushes", up);
+                self.context.telemetry.metrics.cluster_link("pushes", up);
                 match up {
                     true => tracing::info!("NATS is reachable"),
                     false => tracing::warn!("NATS is unreachable; pushes stay on this node"),

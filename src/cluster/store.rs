@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     error::BoxError,
-    hub::sanctions::{Sanction, Stamp, Subject},
+    sanctions::{Sanction, Subject, Timestamp},
 };
 use async_nats::jetstream::{self, kv};
 use futures_util::{StreamExt, stream};
@@ -30,15 +30,15 @@ const BUCKET_NAMES: [&str; 2] = ["revocations", "bans"];
 pub(super) type Buckets = [kv::Store; 2];
 
 impl Cluster {
-    pub(in crate::hub) async fn store(&self, sanction: &Sanction) -> Result<(), String> {
+    pub(crate) async fn store(&self, sanction: &Sanction) -> Result<(), String> {
         let buckets = self.buckets.borrow().clone();
         put(&self.broker, buckets, sanction).await
     }
 
     /// Stores without anyone waiting, so a failure only shows in the metrics.
-    pub(in crate::hub) fn store_later(&self, sanction: Sanction) {
+    pub(crate) fn store_later(&self, sanction: Sanction) {
         let Ok(permit) = self.background_stores.clone().try_acquire_owned() else {
-            return self.broker.telemetry.metrics.cluster_failure("record_not_stored");
+            return self.broker.context.telemetry.metrics.cluster_failure("record_not_stored");
         };
         let (broker, buckets) = (self.broker.clone(), self.buckets.borrow().clone());
         tokio::spawn(async move {
@@ -62,20 +62,20 @@ async fn put(
         Ok::<_, BoxError>(())
     };
     attempt.await.map_err(|failure| {
-        broker.telemetry.metrics.cluster_failure("record_not_stored");
+        broker.context.telemetry.metrics.cluster_failure("record_not_stored");
         failure.to_string()
     })
 }
 
 /// Follows the buckets for ever, reading them whole again after any doubt.
 pub(super) async fn follow(broker: Arc<Broker>, caught_up: watch::Sender<Option<Arc<Buckets>>>) {
-    broker.telemetry.metrics.cluster_link("sanctions", false);
+    broker.context.telemetry.metrics.cluster_link("sanctions", false);
     let mut first_attempt = true;
     loop {
         broker.until_up().await;
         let Err(failure) = follow_until_failure(&broker, &caught_up).await;
         if caught_up.send_replace(None).is_some() | std::mem::take(&mut first_attempt) {
-            broker.telemetry.metrics.cluster_link("sanctions", false);
+            broker.context.telemetry.metrics.cluster_link("sanctions", false);
             tracing::warn!(cause = ?failure.to_string(), "not following the cluster's sanctions; trying again");
         }
         sleep(CHECK_INTERVAL).await;
@@ -130,7 +130,7 @@ async fn follow_until_failure(
         }
         if caught_up.borrow().is_none() {
             caught_up.send_replace(Some(buckets.clone()));
-            broker.telemetry.metrics.cluster_link("sanctions", true);
+            broker.context.telemetry.metrics.cluster_link("sanctions", true);
             tracing::info!("caught up with the cluster's sanctions");
         }
         next_check = Instant::now() + CHECK_INTERVAL;
@@ -149,7 +149,7 @@ async fn open(broker: &Broker, name: &str) -> Result<kv::Store, BoxError> {
         name: format!("KV_{bucket}"),
         subjects: vec![format!("$KV.{bucket}.>")],
         max_messages_per_subject: 1,
-        max_age: broker.config.sanction_lifetime,
+        max_age: broker.context.config.sanction_lifetime,
         max_bytes: BUCKET_BYTES,
         discard: jetstream::stream::DiscardPolicy::New,
         allow_rollup: true,
@@ -172,11 +172,11 @@ fn apply(broker: &Broker, entry: &kv::Entry) {
     if entry.operation != kv::Operation::Put {
         return;
     }
-    let (Some(sanction), Some(hub)) = (record::read(&entry.value), broker.hub()) else {
-        broker.telemetry.metrics.cluster_failure("record_unreadable");
+    let Some(sanction) = record::read(&entry.value) else {
+        broker.context.telemetry.metrics.cluster_failure("record_unreadable");
         return tracing::warn!(key = ?entry.key, "skipped a sanction that is damaged or of another version");
     };
-    let age = Duration::from_micros(Stamp::now().0.saturating_sub(sanction.issued.0));
-    let time_left = sanction.lasts.saturating_sub(age).min(broker.config.sanction_lifetime);
-    hub.0.registry.write().enforce(&sanction, time_left);
+    let age = Duration::from_micros(Timestamp::now().0.saturating_sub(sanction.issued.0));
+    let time_left = sanction.lasts.saturating_sub(age).min(broker.context.config.sanction_lifetime);
+    broker.registry.enforce(&sanction, time_left);
 }

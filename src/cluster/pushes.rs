@@ -4,7 +4,10 @@ use super::{
     Cluster, Task,
     broker::{Broker, CHECK_INTERVAL, PATIENCE, Unanswered, token},
 };
-use crate::hub::{ConnectionId, Recipient, Remote, UserId, delivery::WhenFull};
+use crate::{
+    ids::{ConnectionId, UserId},
+    registry::{Recipient, Remote, WhenFull},
+};
 use async_nats::{Message, Subscriber};
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -42,10 +45,10 @@ struct Push {
 }
 
 /// Keeps this node subscribed to a user.
-pub(in crate::hub) type Interest = Arc<Subscription>;
+pub(crate) type Interest = Arc<Subscription>;
 
 #[derive(Debug)]
-pub(in crate::hub) struct Subscription {
+pub(crate) struct Subscription {
     user: UserId,
     table: Arc<Mutex<HashMap<UserId, Weak<Subscription>>>>,
     known_to_broker: watch::Receiver<bool>,
@@ -54,7 +57,7 @@ pub(in crate::hub) struct Subscription {
 
 impl Cluster {
     /// Subscribes to `user`, and waits until the broker knows unless it is down.
-    pub(in crate::hub) async fn hold(&self, user: &UserId) -> Interest {
+    pub(crate) async fn hold(&self, user: &UserId) -> Interest {
         let interest = self.subscription(user);
         if self.broker.is_up() {
             // A late subscription is no reason to refuse the login.
@@ -63,7 +66,7 @@ impl Cluster {
         interest
     }
 
-    pub(in crate::hub) async fn forward(
+    pub(crate) async fn forward(
         &self,
         to: &Recipient,
         envelope: &Bytes,
@@ -87,8 +90,8 @@ impl Cluster {
             let published = timeout(PATIENCE, broker.client.publish(subject, payload)).await;
             if matches!(published, Ok(Ok(()))) { Remote::Unconfirmed } else { Remote::Unreachable }
         } else {
-            let limit =
-                PATIENCE + if wait_for_room { broker.config.write_timeout } else { Duration::ZERO };
+            let limit = PATIENCE
+                + if wait_for_room { broker.context.config.write_timeout } else { Duration::ZERO };
             match broker.request(subject, payload, limit).await {
                 Ok(answer) if answer.payload == QUEUED => Remote::Queued,
                 Ok(answer) if answer.payload == FULL => Remote::Full,
@@ -98,7 +101,7 @@ impl Cluster {
             }
         };
         if outcome == Remote::Unreachable {
-            broker.telemetry.metrics.cluster_failure("push_unreachable");
+            broker.context.telemetry.metrics.cluster_failure("push_unreachable");
         }
         outcome
     }
@@ -160,9 +163,9 @@ async fn subscribe(broker: &Broker, subject: String) -> Subscriber {
 }
 
 async fn accept(broker: &Broker, message: Message, recipient: impl Fn(u64) -> Recipient) {
-    let (Ok(push), Some(hub)) = (Push::decode(message.payload), broker.hub()) else { return };
-    if push.envelope.len() > broker.config.max_envelope_bytes {
-        return broker.telemetry.metrics.cluster_failure("push_too_large");
+    let Ok(push) = Push::decode(message.payload) else { return };
+    if push.envelope.len() > broker.context.config.max_envelope_bytes {
+        return broker.context.telemetry.metrics.cluster_failure("push_too_large");
     }
     let answer = if push.from_node == broker.node {
         // The sender has served this node's connections itself.
@@ -171,14 +174,14 @@ async fn accept(broker: &Broker, message: Message, recipient: impl Fn(u64) -> Re
         let when_full = if push.wait_for_room { WhenFull::Wait } else { WhenFull::Report };
         // A copy, because a queued slice would keep the client's whole read buffer alive.
         let envelope = Bytes::copy_from_slice(&push.envelope);
-        match hub.deliver_here(&recipient(push.serial), &envelope, when_full).await {
+        match broker.registry.deliver(&recipient(push.serial), &envelope, when_full).await {
             delivery if delivery.full > 0 => FULL,
             delivery if delivery.queued > 0 => QUEUED,
             _ => NOBODY,
         }
     };
     if answer == FULL {
-        broker.telemetry.metrics.cluster_failure("push_full");
+        broker.context.telemetry.metrics.cluster_failure("push_full");
     }
     if let Some(inbox) = message.reply {
         let _sender_times_out =

@@ -92,8 +92,8 @@ impl Session {
 /// Names one connection across nodes and restarts. Its text form parses back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId {
-    pub(super) node: u64,
-    pub(super) serial: u64,
+    pub(crate) node: u64,
+    pub(crate) serial: u64,
 }
 
 impl fmt::Display for ConnectionId {
@@ -113,7 +113,7 @@ impl FromStr for ConnectionId {
 
 /// What bans and caps count as one client: an IPv4 address, or the /64 of an IPv6 one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Network(pub IpAddr);
+pub(crate) struct Network(pub IpAddr);
 
 impl From<IpAddr> for Network {
     fn from(address: IpAddr) -> Self {

@@ -1,7 +1,7 @@
 //! A sanction as it is stored. `docs/cluster.md` describes the format.
 
 use super::broker::token;
-use crate::hub::sanctions::{Sanction, Stamp, Subject};
+use crate::sanctions::{Sanction, Subject, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::{net::IpAddr, time::Duration};
 
@@ -60,10 +60,10 @@ pub(super) fn read(value: &[u8]) -> Option<Sanction> {
             Kind::User => Subject::BannedUser(record.id.into()),
             Kind::Address => Subject::BannedNetwork(record.id.parse::<IpAddr>().ok()?.into()),
         },
-        issued: Stamp(record.issued_us),
+        issued: Timestamp(record.issued_us),
         lasts: Duration::from_millis(record.lasts_ms),
         in_force: record.in_force,
-        ends_logins_before: record.ends_logins_before_us.map(Stamp),
+        ends_logins_before: record.ends_logins_before_us.map(Timestamp),
     })
 }
 
@@ -73,7 +73,7 @@ mod tests {
 
     #[test]
     fn version_1_records_read_and_write_back_unchanged() {
-        let stored = include_str!("../../../tests/data/sanctions-v1.jsonl");
+        let stored = include_str!("../../tests/data/sanctions-v1.jsonl");
         assert_eq!(stored.lines().count(), 5);
         for line in stored.lines() {
             let sanction = read(line.as_bytes()).expect(line);

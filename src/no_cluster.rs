@@ -1,19 +1,23 @@
 //! Takes the place of `cluster/` when the `nats` feature is off. No value of these types can exist.
 
-use super::{Recipient, Remote, UserId, delivery::WhenFull, sanctions::Sanction};
+use crate::{
+    ids::UserId,
+    registry::{Recipient, Remote, WhenFull},
+    sanctions::Sanction,
+};
 use bytes::Bytes;
 
-pub(super) enum Cluster {}
+pub(crate) enum Cluster {}
 
 #[derive(Debug)]
-pub(super) enum Interest {}
+pub(crate) enum Interest {}
 
 impl Cluster {
-    pub(super) async fn hold(&self, _: &UserId) -> Interest {
+    pub(crate) async fn hold(&self, _: &UserId) -> Interest {
         match *self {}
     }
 
-    pub(super) async fn forward(
+    pub(crate) async fn forward(
         &self,
         _: &Recipient,
         _: &Bytes,
@@ -23,11 +27,11 @@ impl Cluster {
         match *self {}
     }
 
-    pub(super) async fn store(&self, _: &Sanction) -> Result<(), String> {
+    pub(crate) async fn store(&self, _: &Sanction) -> Result<(), String> {
         match *self {}
     }
 
-    pub(super) fn store_later(&self, _: Sanction) {
+    pub(crate) fn store_later(&self, _: Sanction) {
         match *self {}
     }
 }

@@ -1,0 +1,91 @@
+//! One connection's entry in the register.
+
+use super::Hub;
+use crate::{
+    cluster::Interest,
+    error::{DisconnectReason, Error, ErrorCode},
+    ids::{ConnectionId, Session},
+    message::{Closing, ReplyTo, SendError},
+    queue::SendQueue,
+    sanctions::Refusal,
+};
+use std::{
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+use tokio::time::Instant;
+
+/// A session further off than this cannot expire on a live connection, and would overflow a timer.
+const FARTHEST_EXPIRY: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+/// Counts towards the limits from admission until it is dropped.
+#[derive(Debug)]
+pub(crate) struct Registration {
+    pub hub: Hub,
+    pub id: ConnectionId,
+    pub address: Option<IpAddr>,
+    pub queue: Arc<SendQueue>,
+    pub session: Option<Box<Session>>,
+    interest: Option<Interest>,
+}
+
+impl Hub {
+    /// Admits a connection from `address`.
+    pub(crate) fn register(&self, address: Option<IpAddr>) -> Result<Registration, Refusal> {
+        let address = address.map(|address| address.to_canonical());
+        let queue = Arc::new(SendQueue::new(self.context().clone()));
+        let id = self.registry().admit(address, queue.clone())?;
+        Ok(Registration { hub: self.clone(), id, address, queue, session: None, interest: None })
+    }
+}
+
+impl Registration {
+    /// Logs the connection in, or closes it with an error that answers `request`.
+    pub(crate) async fn log_in(&mut self, session: Session, request: ReplyTo) -> Result<(), Error> {
+        // First, so that other nodes find the user by the time the client hears of its login.
+        let interest = match self.hub.cluster() {
+            Some(cluster) => Some(Box::pin(cluster.hold(&session.user)).await),
+            None => None,
+        };
+        if !self.queue.is_open() {
+            return Err(SendError::Offline.into());
+        }
+        let lasts =
+            session.expiry.map(|at| at.duration_since(SystemTime::now()).unwrap_or_default());
+        // A sanction says more than an expiry, so it goes first.
+        if lasts == Some(Duration::ZERO) && self.hub.registry().objection(&session).is_none() {
+            let expired =
+                || Refusal::new(DisconnectReason::SessionExpired, ErrorCode::EXPIRED_SESSION);
+            return Err(self.refuse(expired, request));
+        }
+        let expiry = lasts.map(|lasts| Instant::now() + lasts.min(FARTHEST_EXPIRY));
+        let login = self.hub.registry().log_in(self.id, &session, || self.queue.logged_in(expiry));
+        if let Err((subject, time_left)) = login {
+            return Err(self.refuse(|| subject.refusal(time_left), request));
+        }
+        self.session = Some(Box::new(session));
+        self.interest = interest;
+        Ok(())
+    }
+
+    /// Stops counting as one of its user's connections.
+    pub(crate) fn log_out(&mut self) {
+        self.hub.registry().log_out(self.id);
+        self.interest = None;
+    }
+
+    /// Tells the client itself, so that a handler cannot ignore the error that it gets too.
+    fn refuse(&self, refusal: impl Fn() -> Refusal, request: ReplyTo) -> Error {
+        self.queue.close(Closing::from(refusal()).answering(request));
+        refusal().error
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        // A connection whose upgrade never came may have senders waiting on it.
+        self.queue.close(Closing::silent(DisconnectReason::ConnectionLost));
+        self.hub.registry().remove(self.id);
+    }
+}

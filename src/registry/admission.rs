@@ -1,0 +1,115 @@
+//! Whether a new connection is taken.
+
+use super::{Registry, Tables};
+use crate::{
+    config::Config,
+    error::{CloseCode, DisconnectReason, Error, ErrorCode},
+    ids::{ConnectionId, Network},
+    message::unavailable,
+    queue::SendQueue,
+    sanctions::{Refusal, Subject},
+};
+use std::{net::IpAddr, sync::Arc, time::Duration};
+use tokio::time::Instant;
+
+/// Whether the server takes connections.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Availability {
+    Serving,
+    Maintenance {
+        back_at: Option<Instant>,
+    },
+    /// Final.
+    ShuttingDown,
+}
+
+impl Availability {
+    fn refusal(self) -> Option<Refusal> {
+        match self {
+            Self::Serving => None,
+            Self::Maintenance { back_at } => {
+                let back_in = back_at.map(|at| at.duration_since(Instant::now()));
+                let back_in = back_in.filter(|wait| !wait.is_zero());
+                let error = unavailable("The server is in maintenance", back_in);
+                Some(Refusal::new(DisconnectReason::Maintenance, error))
+            }
+            Self::ShuttingDown => {
+                let error = unavailable("The server is shutting down", None);
+                Some(Refusal::new(DisconnectReason::Shutdown, error))
+            }
+        }
+    }
+}
+
+impl Registry {
+    /// Adds a connection from `address`, which is in its canonical form.
+    pub(crate) fn admit(
+        &self,
+        address: Option<IpAddr>,
+        queue: Arc<SendQueue>,
+    ) -> Result<ConnectionId, Refusal> {
+        let config = &self.context.config;
+        let address = address.filter(|&address| !config.is_trusted_proxy(address));
+        let mut tables = self.tables.write();
+        if let Some(refusal) = tables.availability.refusal() {
+            return Err(refusal);
+        }
+        if tables.connections.count() >= config.max_connections {
+            let error = unavailable("The server is full", None);
+            return Err(Refusal::new(DisconnectReason::TooManyConnections, error));
+        }
+        if let Some(address) = address {
+            tables.check_address(address, config)?;
+        }
+        let serial = tables.connections.insert(address, queue);
+        self.context.telemetry.metrics.connection_admitted();
+        Ok(ConnectionId { node: self.node, serial })
+    }
+
+    pub(crate) fn start_maintenance(&self, back_in: Option<Duration>) {
+        let back_at = back_in.and_then(|wait| Instant::now().checked_add(wait));
+        self.set_availability(Availability::Maintenance { back_at });
+    }
+
+    pub(crate) fn end_maintenance(&self) {
+        self.set_availability(Availability::Serving);
+    }
+
+    pub(crate) fn start_shutdown(&self) {
+        self.set_availability(Availability::ShuttingDown);
+    }
+
+    /// Closes every connection unless the server is to go on serving.
+    fn set_availability(&self, availability: Availability) {
+        let mut tables = self.tables.write();
+        if tables.availability == Availability::ShuttingDown {
+            return;
+        }
+        tables.availability = availability;
+        for queue in tables.connections.queues() {
+            let Some(refusal) = availability.refusal() else { return };
+            queue.close(refusal.into());
+        }
+    }
+}
+
+impl Tables {
+    fn check_address(&mut self, address: IpAddr, config: &Config) -> Result<(), Refusal> {
+        let network = Network::from(address);
+        let ban = Subject::BannedNetwork(network);
+        if let Some(time_left) = self.sanctions.time_left(&ban) {
+            return Err(ban.refusal(time_left));
+        }
+        if let Some(cap) = config.max_connections_per_address
+            && self.connections.count_from(network) >= cap
+        {
+            return Err(too_many("Too many connections from this address", config.linger_timeout));
+        }
+        Ok(())
+    }
+}
+
+fn too_many(why: &'static str, wait: Duration) -> Refusal {
+    let error = Error::new(ErrorCode::RATE_LIMITED).with_message(why).with_retry_after(wait);
+    Refusal::new(DisconnectReason::TooManyConnections, error.or_close_with(CloseCode::ABUSE))
+}

@@ -1,0 +1,129 @@
+//! Pushes to this node's connections, and what is known of a push's fate.
+
+use super::{Registry, connections::Connections};
+use crate::{
+    ids::{ConnectionId, UserId},
+    message::SendError,
+    queue::SendQueue,
+};
+use bytes::Bytes;
+use futures_util::future::join_all;
+use std::{slice, sync::Arc};
+
+/// Whom a push is for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Recipient {
+    /// Every logged-in connection of a user.
+    User(UserId),
+    /// One connection, logged in or not.
+    Connection(ConnectionId),
+}
+
+/// What became of a push for one recipient. Queued is not yet received: only an ack proves that.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Delivery {
+    /// How many connections on this node queued it.
+    pub queued: usize,
+    /// How many connections on this node had no room, and will not get it.
+    pub full: usize,
+    /// What is known of other nodes.
+    pub remote: Remote,
+}
+
+/// What became of a push beyond this node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Remote {
+    /// No other node holds the recipient. Always so without a cluster.
+    #[default]
+    Nobody,
+    /// Another node queued it for all its connections of the recipient.
+    Queued,
+    /// Another node holds a connection that had no room.
+    Full,
+    /// The recipient is on this node, so the push was published for any others without waiting for word.
+    Unconfirmed,
+    /// The broker, or the node behind it, did not answer. The push may or may not arrive.
+    Unreachable,
+}
+
+impl Delivery {
+    /// True if at least one connection is known to have queued it, here or elsewhere.
+    pub fn is_queued(&self) -> bool {
+        self.queued > 0 || self.remote == Remote::Queued
+    }
+
+    /// True if the recipient is known not to be connected anywhere.
+    pub fn is_offline(&self) -> bool {
+        *self == Self::default()
+    }
+
+    fn count(mut self, outcome: Result<(), SendError>) -> Self {
+        self.queued += usize::from(outcome.is_ok());
+        self.full += usize::from(outcome == Err(SendError::Full));
+        self
+    }
+}
+
+/// What a push does when a queue is full.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum WhenFull {
+    Report,
+    Wait,
+}
+
+impl Registry {
+    /// Queues `envelope` where there is room.
+    pub(crate) fn push(&self, to: &Recipient, envelope: &Bytes) -> Delivery {
+        let tables = self.tables.read();
+        let outcomes = self.queues(&tables.connections, to).map(|queue| queue.push(envelope));
+        outcomes.fold(Delivery::default(), Delivery::count)
+    }
+
+    pub(crate) async fn deliver(
+        &self,
+        to: &Recipient,
+        envelope: &Bytes,
+        when_full: WhenFull,
+    ) -> Delivery {
+        if when_full == WhenFull::Report {
+            return self.push(to, envelope);
+        }
+        let queues: Vec<_> = self.queues(&self.tables.read().connections, to).cloned().collect();
+        let outcomes = join_all(queues.iter().map(|queue| queue.push_waiting(envelope))).await;
+        outcomes.into_iter().fold(Delivery::default(), Delivery::count)
+    }
+
+    fn queues<'a>(
+        &self,
+        connections: &'a Connections,
+        to: &'a Recipient,
+    ) -> impl Iterator<Item = &'a Arc<SendQueue>> + use<'a> {
+        let serials = match to {
+            Recipient::User(user) => connections.of_user(user),
+            Recipient::Connection(id) if id.node == self.node => slice::from_ref(&id.serial),
+            Recipient::Connection(_) => &[],
+        };
+        serials.iter().filter_map(|&serial| connections.queue(serial))
+    }
+}
+
+impl From<UserId> for Recipient {
+    fn from(user: UserId) -> Self {
+        Self::User(user)
+    }
+}
+
+impl From<&UserId> for Recipient {
+    fn from(user: &UserId) -> Self {
+        Self::User(user.clone())
+    }
+}
+
+impl From<ConnectionId> for Recipient {
+    fn from(connection: ConnectionId) -> Self {
+        Self::Connection(connection)
+    }
+}

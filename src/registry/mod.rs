@@ -1,0 +1,184 @@
+//! The register of this node's connections: who is connected, and who may be.
+
+mod admission;
+mod connections;
+mod delivery;
+mod index;
+
+pub(crate) use delivery::WhenFull;
+pub use delivery::{Delivery, Recipient, Remote};
+
+use crate::{
+    context::ServerContext,
+    error::DisconnectReason,
+    ids::{ConnectionId, Session, UserId},
+    message::Closing,
+    sanctions::{Sanction, SanctionTable, Subject},
+};
+use admission::Availability;
+use connections::Connections;
+use parking_lot::RwLock;
+use std::{
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+    time::Duration,
+};
+use tokio::sync::Notify;
+
+#[derive(Debug)]
+pub(crate) struct Registry {
+    /// Random, so that no other node or later run hands out the same connection ids.
+    pub node: u64,
+    pub context: Arc<ServerContext>,
+    /// One lock covers connections and sanctions, so that no login slips past a revocation.
+    tables: RwLock<Tables>,
+    removed: Notify,
+}
+
+#[derive(Debug)]
+struct Tables {
+    connections: Connections,
+    sanctions: SanctionTable,
+    availability: Availability,
+}
+
+/// How much this node holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counts {
+    /// Connections, from admission until the socket is closed.
+    pub connections: usize,
+    /// Users with a logged-in connection.
+    pub users: usize,
+    /// Remembered revocations, disablings and bans, lifted ones included.
+    pub sanctions: usize,
+}
+
+impl Registry {
+    pub(crate) fn new(context: Arc<ServerContext>) -> Self {
+        let tables = Tables {
+            connections: Connections::new(),
+            sanctions: SanctionTable::new(context.config.max_sanctions),
+            availability: Availability::Serving,
+        };
+        let node = RandomState::new().hash_one(std::process::id());
+        Self { node, context, tables: RwLock::new(tables), removed: Notify::new() }
+    }
+
+    pub(crate) fn counts(&self) -> Counts {
+        let mut tables = self.tables.write();
+        Counts {
+            connections: tables.connections.count(),
+            users: tables.connections.user_count(),
+            sanctions: tables.sanctions.count(),
+        }
+    }
+
+    /// The user's open connections, oldest login first.
+    pub(crate) fn connections_of(&self, user: &UserId) -> Vec<ConnectionId> {
+        let connections = &self.tables.read().connections;
+        let is_open = |&&serial: &&u64| connections.queue(serial).is_some_and(|q| q.is_open());
+        let open = connections.of_user(user).iter().filter(is_open);
+        open.map(|&serial| ConnectionId { node: self.node, serial }).collect()
+    }
+
+    /// The sanction that stands against a login, with its time left.
+    pub(crate) fn objection(&self, session: &Session) -> Option<(Subject, Duration)> {
+        self.tables.read().objection(session)
+    }
+
+    /// Records a login, and closes the user's oldest connections beyond the limit.
+    /// Fails with the [`objection`](Self::objection), if there is one.
+    pub(crate) fn log_in(
+        &self,
+        id: ConnectionId,
+        session: &Session,
+        before_first_push: impl FnOnce(),
+    ) -> Result<(), (Subject, Duration)> {
+        let mut tables = self.tables.write();
+        if let Some(objection) = tables.objection(session) {
+            return Err(objection);
+        }
+        let connections = &mut tables.connections;
+        before_first_push();
+        connections.log_in(id.serial, session);
+        let newest_first = connections.of_user(&session.user).iter().rev();
+        let open = newest_first.filter_map(|&serial| connections.queue(serial));
+        let limit = self.context.config.max_connections_per_user;
+        for queue in open.filter(|queue| queue.is_open()).skip(limit) {
+            queue.close(Closing::silent(DisconnectReason::Replaced));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn log_out(&self, id: ConnectionId) {
+        self.tables.write().connections.log_out(id.serial);
+    }
+
+    pub(crate) fn remove(&self, id: ConnectionId) {
+        self.tables.write().connections.remove(id.serial);
+        self.context.telemetry.metrics.connection_removed();
+        self.removed.notify_waiters();
+    }
+
+    /// Waits until no connection is left.
+    pub(crate) async fn emptied(&self) {
+        loop {
+            let removed = self.removed.notified();
+            if self.tables.read().connections.count() == 0 {
+                return;
+            }
+            removed.await;
+        }
+    }
+
+    /// Has every actor drop its socket and cancel its handler's call.
+    pub(crate) fn abort_all(&self) {
+        for queue in self.tables.read().connections.queues() {
+            queue.abandon();
+        }
+    }
+
+    /// Makes a decision on `subject`, and enforces it.
+    pub(crate) fn issue(&self, subject: Subject, in_force: bool, lasts: Duration) -> Sanction {
+        let mut tables = self.tables.write();
+        let sanction = tables.sanctions.draft(subject, in_force, lasts);
+        tables.enforce(&sanction, lasts);
+        sanction
+    }
+
+    /// Enforces a decision that was made elsewhere, unless a later one is known.
+    #[cfg(feature = "nats")]
+    pub(crate) fn enforce(&self, sanction: &Sanction, time_left: Duration) {
+        self.tables.write().enforce(sanction, time_left);
+    }
+
+    /// Whom a ban for this connection's conduct falls on, if anyone.
+    pub(crate) fn offender(&self, id: ConnectionId) -> Option<Subject> {
+        self.tables.read().connections.offender(id.serial)
+    }
+}
+
+impl Tables {
+    fn objection(&self, session: &Session) -> Option<(Subject, Duration)> {
+        for subject in [
+            Subject::DisabledAccount(session.user.clone()),
+            Subject::RevokedSession(session.id.clone()),
+            Subject::BannedUser(session.user.clone()),
+        ] {
+            if let Some(time_left) = self.sanctions.time_left(&subject) {
+                return Some((subject, time_left));
+            }
+        }
+        None
+    }
+
+    /// Records a sanction and closes the connections that it falls on.
+    fn enforce(&mut self, sanction: &Sanction, time_left: Duration) {
+        if self.sanctions.insert(sanction, time_left) && !time_left.is_zero() {
+            for queue in self.connections.hit_by(sanction) {
+                queue.close(sanction.subject.refusal(time_left).into());
+            }
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! A bounded table of sanctions, whose rows expire by themselves.
+
+use super::{Sanction, Subject, Timestamp};
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::Duration,
+};
+use tokio::time::Instant;
+
+#[derive(Debug)]
+pub(crate) struct SanctionTable {
+    capacity: usize,
+    rows: HashMap<Subject, (Sanction, Instant)>,
+    by_end: BTreeSet<(Instant, Subject)>,
+}
+
+impl SanctionTable {
+    pub(crate) fn new(capacity: usize) -> Self {
+        Self { capacity, rows: HashMap::new(), by_end: BTreeSet::new() }
+    }
+
+    /// A new decision on `subject`, stamped later than the known one even if the clock has gone back.
+    pub(crate) fn draft(&self, subject: Subject, in_force: bool, lasts: Duration) -> Sanction {
+        let mut sanction = Sanction {
+            subject,
+            issued: Timestamp::now(),
+            lasts,
+            in_force,
+            ends_logins_before: None,
+        };
+        if let Some((known, _)) = self.rows.get(&sanction.subject) {
+            sanction.supersede(known);
+        }
+        sanction
+    }
+
+    /// Keeps `sanction` for `time_left`, unless this or a later decision is known. Returns whether it is news.
+    pub(crate) fn insert(&mut self, sanction: &Sanction, time_left: Duration) -> bool {
+        let subject = &sanction.subject;
+        if let Some((known, ends)) = self.rows.get(subject) {
+            if known.issued >= sanction.issued {
+                return false;
+            }
+            self.by_end.remove(&(*ends, subject.clone()));
+            self.rows.remove(subject);
+        }
+        self.trim_to(self.capacity - 1);
+        let ends = Instant::now() + time_left;
+        self.rows.insert(subject.clone(), (sanction.clone(), ends));
+        self.by_end.insert((ends, subject.clone()));
+        true
+    }
+
+    /// The time left of the sanction in force on `subject`.
+    pub(crate) fn time_left(&self, subject: &Subject) -> Option<Duration> {
+        let (_, ends) = self.rows.get(subject).filter(|(sanction, _)| sanction.in_force)?;
+        Some(ends.duration_since(Instant::now())).filter(|left| !left.is_zero())
+    }
+
+    pub(crate) fn count(&mut self) -> usize {
+        self.trim_to(self.capacity);
+        self.rows.len()
+    }
+
+    /// Drops expired rows, then those nearest their end: a flood of short bans displaces its own kind.
+    fn trim_to(&mut self, len: usize) {
+        let now = Instant::now();
+        while self.by_end.first().is_some_and(|(ends, _)| *ends <= now || self.rows.len() > len)
+            && let Some((_, subject)) = self.by_end.pop_first()
+        {
+            self.rows.remove(&subject);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    fn account(name: &str) -> Subject {
+        Subject::DisabledAccount(name.into())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_later_decision_holds_in_whatever_order_they_arrive() {
+        let mut issuer = SanctionTable::new(10);
+        let disable = issuer.draft(account("ada"), true, MINUTE);
+        issuer.insert(&disable, MINUTE);
+        let enable = issuer.draft(account("ada"), false, MINUTE);
+        assert_eq!(enable.ends_logins_before, Some(disable.issued));
+
+        let mut other = SanctionTable::new(10);
+        assert!(other.insert(&enable, MINUTE));
+        assert!(!other.insert(&disable, MINUTE) && !other.insert(&enable, MINUTE));
+        assert_eq!(other.time_left(&account("ada")), None);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn rows_expire_and_the_one_nearest_its_end_makes_room() {
+        let mut table = SanctionTable::new(2);
+        for (name, minutes) in [("long", 3), ("short", 1), ("new", 2)] {
+            table.insert(&table.draft(account(name), true, MINUTE * minutes), MINUTE * minutes);
+        }
+        assert_eq!(table.time_left(&account("short")), None);
+        tokio::time::advance(MINUTE * 2).await;
+        assert_eq!((table.count(), table.time_left(&account("long"))), (1, Some(MINUTE)));
+    }
+}
