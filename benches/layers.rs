@@ -98,11 +98,11 @@ fn gate(criterion: &mut Criterion) {
         group.bench_function(name, |run| {
             run.iter(|| {
                 let socket = join(Cursor::new(stream.clone()), sink());
-                let mut transport = Transport::new(Box::new(socket), limits);
+                let mut transport = Transport::new(Box::new(socket), &[], limits);
                 while let Poll::Ready(Ok(Some(arrival))) = transport.poll_arrival(cx) {
                     black_box(arrival);
                 }
-                transport.rest();
+                transport.release_buffers();
             })
         });
     }

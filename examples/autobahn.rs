@@ -29,27 +29,28 @@ async fn echo(mut socket: TcpStream) -> Result<(), Box<dyn Error + Send + Sync>>
     // Only the handshake; the suite sends nothing before it is answered.
     tokio_tungstenite::accept_async(&mut socket).await?;
     let limits = Limits { message_bytes: LARGEST, discard_bytes: LARGEST, head_bytes: 512 };
-    let mut transport = Transport::new(Box::new(socket), limits);
+    let mut transport = Transport::new(Box::new(socket), &[], limits);
     let code = loop {
         let arrival = poll_fn(|cx| {
             let arrival = transport.poll_arrival(cx);
             if arrival.is_pending() {
                 let _goes_on_at_the_next_poll = transport.poll_flush(cx)?;
-                transport.rest();
+                transport.release_buffers();
                 return Poll::Pending;
             }
             arrival
         });
         match arrival.await?.ok_or("the client has gone")?.event {
             None => {}
-            Some(Event::Binary(payload)) => transport.queue_binary(payload),
+            Some(Event::Binary(payload)) => transport.output.push_binary(&payload),
             Some(Event::Text(payload)) => transport.queue_text(payload),
+            Some(Event::Ping(payload)) => transport.queue_pong(payload),
             Some(Event::Close(code)) => break code,
             Some(Event::Fault(Fault::Protocol)) => break Some(CloseCode::PROTOCOL_ERROR),
             Some(Event::Fault(Fault::InvalidText)) => break Some(CloseCode::INVALID_TEXT),
             Some(Event::Fault(Fault::TooBig) | Event::Oversized) => break Some(CloseCode::TOO_BIG),
         }
-        if !transport.has_room() {
+        if !transport.output.has_room() {
             poll_fn(|cx| transport.poll_flush(cx)).await?;
         }
     };

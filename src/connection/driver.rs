@@ -69,7 +69,7 @@ impl Driver {
             orders: Orders::default(),
             call_deadline: None,
             id,
-            link: Some(Link::new(Transport::new(socket, limits))),
+            link: Some(Link::new(Transport::new(socket, &[], limits))),
             read_ahead: ReadAhead::default(),
             work_done: 0,
             hub,
@@ -102,7 +102,8 @@ impl Driver {
             if self.work_done >= TURN {
                 return self.yield_turn(cx);
             }
-            let batch_is_full = self.link.as_ref().is_some_and(|link| !link.transport.has_room());
+            let batch_is_full =
+                self.link.as_ref().is_some_and(|link| !link.transport.output.has_room());
             let wrote = batch_is_full && self.write(cx);
             if handler == HandlerIs::Free {
                 let request = self.read_ahead.pop();
@@ -135,13 +136,13 @@ impl Driver {
     fn collect(&mut self, cx: &mut Context<'_>) {
         let (config, telemetry) = (&self.hub.context().config, &self.hub.context().telemetry);
         let mut transport = self.link.as_mut().map(|link| &mut link.transport);
-        let room = transport.as_ref().is_none_or(|transport| transport.has_room());
+        let room = transport.as_ref().is_none_or(|transport| transport.output.has_room());
         let orders = self.queue.collect(cx.waker(), room, |envelope| {
             let Some(transport) = &mut transport else { return true };
             telemetry.metrics.message_out();
             self.work_done += 1 + envelope.len() / 1024;
-            transport.queue_binary(envelope);
-            transport.has_room()
+            transport.output.push_binary(&envelope);
+            transport.output.has_room()
         });
         if let Some(expiry) = orders.login {
             self.protocol.logged_in(expiry.map(|at| self.timer.time_of(at)));
@@ -178,12 +179,15 @@ impl Driver {
         if paused {
             return Poll::Pending;
         }
-        let verdict = match std::task::ready!(link.transport.poll_arrival(cx)) {
+        let verdict = match std::task::ready!(poll_arrival(&mut link.transport, cx)) {
             Ok(Some(arrival)) => {
+                if let Some(Event::Ping(payload)) = &arrival.event {
+                    link.transport.queue_pong(payload.clone());
+                }
                 self.work_done += 1 + arrival.wire_bytes / 1024;
                 self.hub.context().telemetry.metrics.bytes_in(arrival.wire_bytes);
                 // Pongs do not pass through the queue.
-                if link.transport.unwritten() > config.max_queued_bytes() {
+                if link.transport.output.len() > config.max_queued_bytes() {
                     Verdict::Close(Closing::silent(DisconnectReason::SlowReader))
                 } else {
                     judge(
@@ -267,7 +271,7 @@ impl Driver {
 
     fn rest<T>(&mut self) -> Poll<T> {
         self.work_done = 0;
-        self.link.iter_mut().for_each(|link| link.transport.rest());
+        self.link.iter_mut().for_each(|link| link.transport.release_buffers());
         Poll::Pending
     }
 }
@@ -291,7 +295,7 @@ fn judge(
         return Verdict::Close(closing);
     }
     let incoming = match arrival.event {
-        None => return Verdict::Ignore,
+        None | Some(Event::Ping(_)) => return Verdict::Ignore,
         Some(Event::Binary(envelope)) => Incoming::Binary(envelope),
         Some(Event::Text(_)) => Incoming::Text,
         Some(Event::Oversized) => Incoming::Oversized(head),
@@ -304,4 +308,16 @@ fn judge(
     };
     hub.context().telemetry.metrics.message_in();
     protocol.receive(incoming, now)
+}
+
+fn poll_arrival(
+    transport: &mut Transport,
+    cx: &mut Context<'_>,
+) -> Poll<std::io::Result<Option<Arrival>>> {
+    while transport.needs_input() {
+        if std::task::ready!(transport.poll_fill(cx))? == 0 {
+            return Poll::Ready(Ok(None));
+        }
+    }
+    Poll::Ready(Ok(Some(transport.next_arrival().unwrap_or_default())))
 }

@@ -102,9 +102,9 @@ impl Link {
         if self.phase == Phase::Lingering {
             return Ok(false);
         }
-        let before = self.transport.unwritten();
+        let before = self.transport.output.len();
         let mut done = self.transport.poll_flush(cx)?.is_ready();
-        let written = before - self.transport.unwritten();
+        let written = before - self.transport.output.len();
         if written > 0 {
             metrics.bytes_out(written);
         }

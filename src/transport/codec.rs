@@ -3,8 +3,8 @@
 //! Its buffers never shrink, but between messages it holds nothing that belongs to a connection.
 //! So each thread keeps two spares, and a quiet connection has none.
 
-use super::buffer::{BUFFER_BYTES, Buffer};
-use futures_util::{FutureExt, SinkExt, StreamExt};
+use super::{BUFFER_BYTES, input::Input};
+use futures_util::{FutureExt, StreamExt};
 use std::{
     cell::Cell,
     io, mem,
@@ -63,13 +63,8 @@ impl Codec {
         }
     }
 
-    /// Consumes `len` bytes of `input`, which end no later than a frame does. A Pong goes to `output`.
-    pub(super) fn feed(
-        &mut self,
-        input: &mut Buffer,
-        len: usize,
-        output: &mut Buffer,
-    ) -> Result<Option<Message>, Error> {
+    /// Consumes `len` bytes of `input`, which end no later than a frame does.
+    pub(super) fn feed(&mut self, input: &mut Input, len: usize) -> Result<Option<Message>, Error> {
         let pipe = self.stream.get_mut();
         mem::swap(&mut pipe.input, input);
         pipe.allowed = len;
@@ -78,10 +73,6 @@ impl Codec {
 
         if let Ok(Some(message)) = &message {
             self.largest_message = self.largest_message.max(message.len());
-            if message.is_ping() {
-                self.stream.flush().now_or_never().transpose()?;
-                output.back().append(&mut self.stream.get_mut().written);
-            }
         }
         message
     }
@@ -90,9 +81,8 @@ impl Codec {
 /// The codec's view of the socket. Nothing waits on it: the transport polls the real one.
 #[derive(Debug, Default)]
 struct Pipe {
-    input: Buffer,
+    input: Input,
     allowed: usize,
-    written: Vec<u8>,
 }
 
 impl AsyncRead for Pipe {
@@ -112,13 +102,13 @@ impl AsyncRead for Pipe {
     }
 }
 
+/// Discards the codec's own Pongs: the transport's user puts one in its place among the replies.
 impl AsyncWrite for Pipe {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         _: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.written.extend_from_slice(bytes);
         Poll::Ready(Ok(bytes.len()))
     }
 

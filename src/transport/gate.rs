@@ -116,11 +116,9 @@ impl Gate {
                 .is_some_and(|message| message.size <= self.limits.message_bytes as u64)
     }
 
-    /// Frees what only the last message needed.
-    pub(super) fn rest(&mut self) {
-        if self.message.is_none() {
-            self.head = Vec::new();
-        }
+    /// True if no frame and no message is incomplete.
+    pub(super) fn is_between_messages(&self) -> bool {
+        self.frame.is_none() && self.message.is_none()
     }
 
     fn begin_frame(&mut self, header: &FrameHeader, length: u64) -> Result<Frame, Fault> {
@@ -172,5 +170,50 @@ impl Gate {
             self.message = None;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn gate() -> Gate {
+        Gate::new(Limits { message_bytes: 10, discard_bytes: 100, head_bytes: 4 })
+    }
+
+    /// A frame with a mask of zeros.
+    fn frame(first: u8, payload: &[u8]) -> Vec<u8> {
+        [&[first, 0x80 | payload.len() as u8, 0, 0, 0, 0], payload].concat()
+    }
+
+    #[test]
+    fn a_fragment_that_crosses_the_limit_loses_the_earlier_ones_too() {
+        let mut gate = gate();
+        let first = gate.step(&frame(0x02, b"abcdef")).unwrap().unwrap();
+        assert!(!first.discard && gate.codec_is_busy());
+        let last = gate.step(&frame(0x80, b"ghijkl")).unwrap().unwrap();
+        assert!(last.discard && last.abandons_fragments && last.ends_message);
+        assert_eq!((last.lost, gate.head()), (12, &b"abcd"[..]));
+        assert!(gate.is_between_messages());
+    }
+
+    #[test]
+    fn a_step_never_passes_the_end_of_a_frame() {
+        let (mut gate, input) = (gate(), [frame(0x89, b"hi"), frame(0x82, b"x")].concat());
+        assert!(gate.step(&input[..5]).unwrap().is_none());
+        let step = gate.step(&input).unwrap().unwrap();
+        assert_eq!((step.len, step.filler), (8, true));
+    }
+
+    #[test]
+    fn faults_are_found_in_frames_that_the_codec_never_sees() {
+        for (input, fault) in [
+            (frame(0x82, &[0; 101]), Fault::TooBig),
+            (frame(0x81, &[0xff; 11]), Fault::InvalidText),
+            (frame(0xc2, &[0; 11]), Fault::Protocol),
+            (frame(0x80, &[0; 11]), Fault::Protocol),
+        ] {
+            assert_eq!(gate().step(&input).unwrap_err(), fault);
+        }
     }
 }

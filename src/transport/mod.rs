@@ -1,33 +1,35 @@
-//! WebSocket frames on a socket: the size gate, tokio-tungstenite behind it, and batched writes.
+//! WebSocket frames on a socket.
+//!
+//! A whole binary message in one frame is unmasked here. Every other frame passes the size gate, and
+//! goes to tokio-tungstenite if it fits.
 
-mod buffer;
 mod codec;
+mod decoder;
 mod gate;
+mod header;
+mod input;
+mod mask;
 mod output;
 mod utf8;
 
 pub use gate::Fault;
+pub use output::Output;
 
 use crate::error::CloseCode;
-use buffer::{BUFFER_BYTES, Buffer};
-use bytes::{BufMut, Bytes};
-use codec::Codec;
-use gate::{Gate, Step};
-use output::Output;
+use bytes::Bytes;
+use decoder::Decoder;
+use header::{MAX_HEADER_BYTES, Start};
+use input::Input;
 use std::{
     fmt, io,
-    pin::{Pin, pin},
+    pin::Pin,
     task::{Context, Poll, ready},
 };
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
-use tokio_tungstenite::tungstenite::{
-    self, Message,
-    protocol::frame::{CloseFrame, Frame, coding::Data},
-};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_tungstenite::tungstenite::protocol::frame::{CloseFrame, Frame};
 
-/// Output is written once this much has gathered, even if more input is waiting.
-const BATCH_BYTES: usize = 32 * 1024;
-const MAX_HEADER_BYTES: usize = 14;
+/// Holds the largest default envelope with its frame header, so that one read is enough.
+const BUFFER_BYTES: usize = 68 * 1024;
 
 /// A byte stream on which the HTTP upgrade is done.
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
@@ -67,6 +69,8 @@ pub enum Event {
     Text(Bytes),
     /// The end of a discarded message, whose start is in [`Transport::head`].
     Oversized,
+    /// A Ping frame, not yet answered.
+    Ping(Bytes),
     /// A Close frame, not yet answered.
     Close(Option<CloseCode>),
     /// Input that ends the connection.
@@ -76,36 +80,79 @@ pub enum Event {
 /// The server's end of a WebSocket.
 pub struct Transport {
     socket: Box<dyn Socket>,
-    gate: Gate,
-    codec: Option<Box<Codec>>,
-    input: Buffer,
-    output: Output,
+    limits: Limits,
+    input: Input,
+    /// The input holds nothing complete, so the socket is to be read next.
+    needs_input: bool,
+    /// Exists only while unusual frames arrive.
+    decoder: Option<Box<Decoder>>,
+    /// The frames that wait for the socket.
+    pub output: Output,
     /// A TLS stream may be holding written bytes back.
     needs_flush: bool,
 }
 
 impl Transport {
-    /// A transport that holds no buffer yet.
-    pub fn new(socket: Box<dyn Socket>, limits: Limits) -> Self {
-        let (input, output) = Default::default();
-        Self { socket, gate: Gate::new(limits), codec: None, input, output, needs_flush: false }
+    /// A transport that holds no buffer yet. `early` is what was read along with the handshake.
+    pub fn new(socket: Box<dyn Socket>, early: &[u8], limits: Limits) -> Self {
+        Self {
+            socket,
+            limits,
+            input: Input::new(early),
+            needs_input: early.is_empty(),
+            decoder: None,
+            output: Output::default(),
+            needs_flush: false,
+        }
+    }
+
+    /// Goes on by at most one frame through what has been read. `None` asks for more input.
+    pub fn next_arrival(&mut self) -> Option<Arrival> {
+        if self.needs_input {
+            return None;
+        }
+        let arrival = match self.classify_input() {
+            Start::WholeBinary { header_bytes, payload_bytes, mask }
+                if self.input.unread().len() >= header_bytes + payload_bytes =>
+            {
+                self.input.consume(header_bytes);
+                let event = Some(Event::Binary(self.input.take_payload(payload_bytes, mask)));
+                Some(Arrival {
+                    wire_bytes: header_bytes + payload_bytes,
+                    event,
+                    ..Arrival::default()
+                })
+            }
+            Start::WholeBinary { .. } | Start::Incomplete => None,
+            Start::Other => {
+                let decoder =
+                    self.decoder.get_or_insert_with(|| Box::new(Decoder::new(self.limits)));
+                decoder.next_arrival(&mut self.input)
+            }
+        };
+        self.needs_input = arrival.is_none();
+        arrival
+    }
+
+    /// True once [`next_arrival`](Self::next_arrival) has asked for more input.
+    pub fn needs_input(&self) -> bool {
+        self.needs_input
+    }
+
+    /// Reads from the socket, and returns how much. 0 is the end of input.
+    pub fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let frame_bytes = self.incomplete_frame_bytes();
+        let read = ready!(self.input.poll_fill(cx, &mut self.socket, frame_bytes, usize::MAX))?;
+        self.needs_input = false;
+        Poll::Ready(Ok(read))
     }
 
     /// Reads on by at most one frame. `None` is the end of input.
+    #[cfg(feature = "internals")]
     pub fn poll_arrival(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Arrival>>> {
         loop {
-            if !self.input.unread().is_empty() {
-                let arrival = match self.gate.step(self.input.unread()) {
-                    Ok(step) => step.map(|step| self.take(step)),
-                    Err(fault) => {
-                        // It may hold fragments, which must not reach another connection.
-                        self.codec = None;
-                        Some(Arrival { event: Some(Event::Fault(fault)), ..Arrival::default() })
-                    }
-                };
-                if arrival.is_some() {
-                    return Poll::Ready(Ok(arrival));
-                }
+            if let Some(arrival) = self.next_arrival() {
+                return Poll::Ready(Ok(Some(arrival)));
             }
             if ready!(self.poll_fill(cx))? == 0 {
                 return Poll::Ready(Ok(None));
@@ -115,7 +162,7 @@ impl Transport {
 
     /// Throws away input, framed or not, and returns how much. 0 is the end of input.
     pub fn poll_discard(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        self.codec = None;
+        self.decoder = None;
         self.input.consume(self.input.unread().len());
         let len = ready!(self.poll_fill(cx))?;
         self.input.consume(len);
@@ -124,41 +171,33 @@ impl Transport {
 
     /// The first bytes of the message that is being discarded, or just was; none if it is text.
     pub fn head(&self) -> &[u8] {
-        self.gate.head()
+        match &self.decoder {
+            Some(decoder) => decoder.head(),
+            None => &[],
+        }
     }
 
-    /// Adds a binary message to the output.
-    pub fn queue_binary(&mut self, payload: Bytes) {
-        self.output.push(Data::Binary, payload, self.socket.is_write_vectored());
+    /// Adds the answer to a Ping to the output.
+    pub fn queue_pong(&mut self, payload: Bytes) {
+        self.output.push_frame(Frame::pong(payload));
     }
 
     /// Adds a text message to the output.
     #[cfg(feature = "internals")]
     pub fn queue_text(&mut self, payload: Bytes) {
-        self.output.push(Data::Text, payload, self.socket.is_write_vectored());
+        use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
+        self.output.push_frame(Frame::message(payload, OpCode::Data(Data::Text), true));
     }
 
     /// Adds the Close frame to the output. Nothing may follow it.
     pub fn queue_close(&mut self, code: Option<CloseCode>, reason: &'static str) {
-        let frame = Frame::close(
-            code.map(|code| CloseFrame { code: code.get().into(), reason: reason.into() }),
-        );
-        frame.format(self.output.buffer.back()).expect("a Vec grows");
-    }
-
-    /// How many bytes of output the socket has not taken.
-    pub fn unwritten(&self) -> usize {
-        self.output.len()
-    }
-
-    /// True while the output is too small to be worth a system call of its own.
-    pub fn has_room(&self) -> bool {
-        self.unwritten() < BATCH_BYTES
+        let close = code.map(|code| CloseFrame { code: code.get().into(), reason: reason.into() });
+        self.output.push_frame(Frame::close(close));
     }
 
     /// Writes all output.
     pub fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while self.unwritten() > 0 {
+        while !self.output.is_empty() {
             ready!(self.output.poll_write(cx, Pin::new(&mut *self.socket)))?;
             self.needs_flush = true;
         }
@@ -175,54 +214,45 @@ impl Transport {
         Pin::new(&mut *self.socket).poll_shutdown(cx)
     }
 
-    /// Gives up the codec and the buffers, as far as they are not in use. Call it before waiting.
-    pub fn rest(&mut self) {
-        self.gate.rest();
-        self.input.rest();
-        self.output.buffer.rest();
-        if let Some(codec) = self.codec.take_if(|_| !self.gate.codec_is_busy()) {
-            codec.give_back();
+    /// Gives the codec and the buffers back to the thread, as far as they are not in use. Call it
+    /// before waiting.
+    pub fn release_buffers(&mut self) {
+        // The output first, because it may share the input's buffer.
+        self.output.release();
+        self.input.release(self.incomplete_frame_bytes());
+        if let Some(decoder) = &mut self.decoder {
+            decoder.release_codec();
+            if decoder.is_between_messages() {
+                self.decoder = None;
+            }
         }
     }
 
-    fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        pin!(self.socket.read_buf(&mut self.input.back().limit(BUFFER_BYTES - MAX_HEADER_BYTES)))
-            .poll(cx)
+    fn classify_input(&self) -> Start {
+        match &self.decoder {
+            Some(decoder) if !decoder.is_between_messages() => Start::Other,
+            _ => {
+                let max_payload = self.limits.message_bytes.min(BUFFER_BYTES - MAX_HEADER_BYTES);
+                header::classify(self.input.unread(), max_payload)
+            }
+        }
     }
 
-    fn take(&mut self, step: Step) -> Arrival {
-        let event = if step.discard {
-            self.input.consume(step.len);
-            if step.abandons_fragments {
-                self.codec = None;
+    /// The size of the whole binary frame of which the input holds only a part.
+    fn incomplete_frame_bytes(&self) -> Option<usize> {
+        match self.classify_input() {
+            Start::WholeBinary { header_bytes, payload_bytes, .. }
+                if self.input.unread().len() < header_bytes + payload_bytes =>
+            {
+                Some(header_bytes + payload_bytes)
             }
-            step.ends_message.then_some(Event::Oversized)
-        } else {
-            self.decode(step.len)
-        };
-        Arrival { wire_bytes: step.len, filler: step.filler, discarded: step.lost, event }
-    }
-
-    fn decode(&mut self, len: usize) -> Option<Event> {
-        let codec = self.codec.get_or_insert_with(|| Codec::borrow(len));
-        let last_event = match codec.feed(&mut self.input, len, &mut self.output.buffer) {
-            Ok(Some(Message::Binary(payload))) => return Some(Event::Binary(payload)),
-            Ok(Some(Message::Text(text))) => return Some(Event::Text(text.into())),
-            Ok(Some(Message::Close(frame))) => {
-                Event::Close(frame.and_then(|frame| CloseCode::new(frame.code.into())))
-            }
-            Ok(_) => return None,
-            Err(tungstenite::Error::Utf8(_)) => Event::Fault(Fault::InvalidText),
-            Err(_) => Event::Fault(Fault::Protocol),
-        };
-        // A codec that has closed or failed must never serve another connection.
-        self.codec = None;
-        Some(last_event)
+            _ => None,
+        }
     }
 }
 
 impl fmt::Debug for Transport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Transport").field("unwritten", &self.unwritten()).finish_non_exhaustive()
+        f.debug_struct("Transport").field("unwritten", &self.output.len()).finish_non_exhaustive()
     }
 }

@@ -1,46 +1,77 @@
-//! Frames that wait for the socket.
+//! Frames that wait for the socket, in a buffer that is borrowed from the thread while there is traffic.
 
-use super::{Socket, buffer::Buffer};
+use super::{BUFFER_BYTES, Socket, header};
 use bytes::{Buf, Bytes};
 use std::{
+    cell::RefCell,
     io::{self, IoSlice},
+    mem,
     pin::Pin,
     task::{Context, Poll, ready},
 };
-use tokio_tungstenite::tungstenite::protocol::frame::{
-    FrameHeader,
-    coding::{Data, OpCode},
-};
+use tokio_tungstenite::tungstenite::protocol::frame::Frame;
 
+/// Output is written once this much has gathered, even if more input is waiting.
+const BATCH_BYTES: usize = 32 * 1024;
 /// From this size on, a vectored write costs less than a copy.
 const WRITE_IN_PLACE: usize = 8 * 1024;
+const MAX_SPARES: usize = 4;
+
+thread_local! {
+    static SPARES: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+}
 
 /// Frames are built here and not in the codec, which would copy each payload once more.
 #[derive(Debug, Default)]
-pub(super) struct Output {
-    pub buffer: Buffer,
-    /// A large payload that is written from where it lies, after `before_large` bytes of the buffer.
-    large: Bytes,
-    before_large: usize,
+pub struct Output {
+    buffer: Vec<u8>,
+    /// How much of the buffer the socket has taken.
+    written: usize,
+    /// A large payload that follows the buffer, and is written from where it lies.
+    tail: Bytes,
 }
 
 impl Output {
-    pub(super) fn len(&self) -> usize {
-        self.buffer.unread().len() + self.large.len()
+    /// How many bytes the socket has not taken.
+    pub fn len(&self) -> usize {
+        self.buffer.len() - self.written + self.tail.len()
     }
 
-    /// `vectored` says whether the socket writes several slices at once.
-    pub(super) fn push(&mut self, kind: Data, payload: Bytes, vectored: bool) {
-        let in_place = vectored && payload.len() >= WRITE_IN_PLACE && self.large.is_empty();
-        let copied = if in_place { &[][..] } else { &payload };
-        let header = FrameHeader { opcode: OpCode::Data(kind), ..FrameHeader::default() };
-        let buffer = self.buffer.back();
-        buffer.reserve_exact(header.len(payload.len() as u64) + copied.len());
-        header.format(payload.len() as u64, buffer).expect("a Vec grows");
-        buffer.extend_from_slice(copied);
-        if in_place {
-            (self.before_large, self.large) = (buffer.len(), payload);
+    /// True if the socket has taken everything.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// True while the output is too small to be worth a system call of its own.
+    pub fn has_room(&self) -> bool {
+        self.len() < BATCH_BYTES
+    }
+
+    /// Adds a binary message.
+    pub fn push_binary(&mut self, payload: &Bytes) {
+        self.push_binary_parts(payload.len(), |_| {}, payload);
+    }
+
+    /// Adds a binary message of `len` bytes: what `write_start` appends, and then `rest`.
+    pub fn push_binary_parts(
+        &mut self,
+        len: usize,
+        write_start: impl FnOnce(&mut Vec<u8>),
+        rest: &Bytes,
+    ) {
+        let buffer = self.end();
+        header::write_binary(len, buffer);
+        write_start(buffer);
+        if rest.len() >= WRITE_IN_PLACE {
+            self.tail = rest.clone();
+        } else {
+            buffer.extend_from_slice(rest);
         }
+    }
+
+    /// Adds any other frame.
+    pub fn push_frame(&mut self, frame: Frame) {
+        frame.format(self.end()).expect("a Vec grows");
     }
 
     /// Writes once, and forgets what the socket took.
@@ -49,23 +80,63 @@ impl Output {
         cx: &mut Context<'_>,
         socket: Pin<&mut dyn Socket>,
     ) -> Poll<io::Result<()>> {
-        let (before, after) = self.buffer.unread().split_at(self.before_large);
-        let written = ready!(match self.large.is_empty() {
-            true => socket.poll_write(cx, after),
-            false =>
-                socket.poll_write_vectored(cx, &[before, &self.large, after].map(IoSlice::new)),
+        if !self.tail.is_empty() && !socket.is_write_vectored() {
+            self.end();
+        }
+        let buffered = &self.buffer[self.written..];
+        let taken = ready!(if self.tail.is_empty() {
+            socket.poll_write(cx, buffered)
+        } else {
+            socket.poll_write_vectored(cx, &[IoSlice::new(buffered), IoSlice::new(&self.tail)])
         })?;
-        if written == 0 {
+        if taken == 0 {
             return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
         }
-        let of_large = written.saturating_sub(self.before_large).min(self.large.len());
-        self.before_large = self.before_large.saturating_sub(written);
-        self.buffer.consume(written - of_large);
-        self.large.advance(of_large);
-        if self.large.is_empty() {
+        let of_buffer = taken.min(buffered.len());
+        self.written += of_buffer;
+        self.tail.advance(taken - of_buffer);
+        if self.tail.is_empty() {
             // An empty slice would still hold the allocation.
-            self.large = Bytes::new();
+            self.tail = Bytes::new();
         }
         Poll::Ready(Ok(()))
+    }
+
+    /// Gives the thread's buffer back, and lets go of the tail, which may share a read buffer.
+    /// What is unwritten moves to an allocation of its own size.
+    pub(super) fn release(&mut self) {
+        let is_compact = self.buffer.capacity() <= self.len() + self.len() / 4;
+        if !is_compact || !self.tail.is_empty() {
+            self.move_to(Vec::with_capacity(self.len()));
+        }
+    }
+
+    /// The buffer, with the tail in it, for appending.
+    fn end(&mut self) -> &mut Vec<u8> {
+        if self.buffer.capacity() < BUFFER_BYTES {
+            let spare = SPARES.with_borrow_mut(Vec::pop);
+            self.move_to(spare.unwrap_or_else(|| Vec::with_capacity(BUFFER_BYTES)));
+        }
+        if self.written > 0 {
+            self.buffer.drain(..mem::take(&mut self.written));
+        }
+        if !self.tail.is_empty() {
+            self.buffer.extend_from_slice(&mem::take(&mut self.tail));
+        }
+        &mut self.buffer
+    }
+
+    fn move_to(&mut self, mut storage: Vec<u8>) {
+        storage.extend_from_slice(&self.buffer[mem::take(&mut self.written)..]);
+        storage.extend_from_slice(&mem::take(&mut self.tail));
+        let mut old = mem::replace(&mut self.buffer, storage);
+        if (BUFFER_BYTES..=2 * BUFFER_BYTES).contains(&old.capacity()) {
+            old.clear();
+            SPARES.with_borrow_mut(|spares| {
+                if spares.len() < MAX_SPARES {
+                    spares.push(old);
+                }
+            });
+        }
     }
 }

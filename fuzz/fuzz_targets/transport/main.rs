@@ -49,21 +49,21 @@ fn compare(stream: Vec<u8>, limit: usize, chunks: [usize; 4]) {
     let socket = Choppy { input: stream.into(), output: written.into(), chunks, turn: 0 };
     let limits =
         Limits { message_bytes: limit, discard_bytes: ANNOUNCED_BYTES, head_bytes: HEAD_BYTES };
-    let (mut transport, mut expected) = (Transport::new(Box::new(socket), limits), events.iter());
+    let (mut transport, mut expected) = (Transport::new(Box::new(socket), &[], limits), events.iter());
     let (cx, heap_before) = (&mut Context::from_waker(Waker::noop()), HEAP.current_usage());
     HEAP.reset_peak_usage();
     let mut flush_once = |transport: &mut Transport, cx: &mut Context<'_>| {
-        let before = transport.unwritten();
+        let before = transport.output.len();
         let _maybe_pending = transport.poll_flush(cx);
-        unwritten -= before - transport.unwritten();
+        unwritten -= before - transport.output.len();
     };
     let fault = loop {
-        while !transport.has_room() {
+        while !transport.output.has_room() {
             flush_once(&mut transport, cx);
         }
         let Poll::Ready(arrival) = transport.poll_arrival(cx) else {
             flush_once(&mut transport, cx);
-            transport.rest();
+            transport.release_buffers();
             continue;
         };
         let Some(arrival) = arrival.unwrap() else { break None };
@@ -74,16 +74,17 @@ fn compare(stream: Vec<u8>, limit: usize, chunks: [usize; 4]) {
         let (same, head) = expected.next().expect("an event that tungstenite does not see");
         assert_eq!(&event, same);
         match event {
-            Event::Binary(payload) => transport.queue_binary(payload),
+            Event::Binary(payload) => transport.output.push_binary(&payload),
             Event::Text(payload) => transport.queue_text(payload),
+            Event::Ping(payload) => transport.queue_pong(payload),
             Event::Oversized => assert_eq!(transport.head(), head),
             _ => break None,
         }
     };
-    while transport.unwritten() > 0 {
+    while !transport.output.is_empty() {
         flush_once(&mut transport, cx);
     }
-    transport.rest();
+    transport.release_buffers();
     assert_eq!((expected.next(), unwritten), (None, 0), "something is lost");
     assert!(HEAP.peak_usage().saturating_sub(heap_before) <= MAX_HEAP_BYTES);
     match fault {

@@ -43,10 +43,11 @@ pub fn reference(stream: &[u8], limit: usize) -> Reference {
                 seen.events.push((Event::Close(code), Bytes::new()));
                 break;
             }
-            Ok(_) => {
+            Ok(Message::Ping(payload)) => {
                 socket.flush().unwrap();
-                continue;
+                (Event::Ping(payload), Bytes::new())
             }
+            Ok(_) => continue,
             Err(end) => {
                 seen.failed =
                     !matches!(end, Error::Protocol(ProtocolError::ResetWithoutClosingHandshake));
