@@ -40,8 +40,8 @@ fn judge(rate: Rate) -> impl FnMut(&Bytes) -> Option<Bytes> {
         let (id, error) = match protocol.receive(incoming, now) {
             Verdict::Reject(id, error) => (id, error),
             Verdict::Handle(request) => {
-                let error = black_box(protocol.decode(&request)).err()?;
-                (request.id, error)
+                let error = black_box(protocol.check(&request)).err()?;
+                (request.id().into(), error)
             }
             _ => return None,
         };

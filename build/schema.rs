@@ -1,6 +1,7 @@
 //! Compiles the schema into prost's types, the table of message types and the playground's JSON.
 
 use heck::ToUpperCamelCase;
+use protox::prost_reflect::prost_types::{DescriptorProto, field_descriptor_proto::Type};
 use serde_json::{Map, Value, json};
 use std::{error::Error, fs, path::Path};
 
@@ -21,12 +22,12 @@ pub fn generate(out: &Path) -> Result<(), Box<dyn Error>> {
         let payload = (file.message_type.iter())
             .find(|message| message.name().eq_ignore_ascii_case(&name.replace('_', "")))
             .ok_or(format!("proto/messages.proto: {name} has no message of the same name"))?;
-        let variant = format!("{},", name.to_upper_camel_case());
+        let variant = name.to_upper_camel_case();
         match sender {
-            Some("Client") => from_client += &variant,
+            Some("Client") => from_client += &format!("{variant}: {},", layout(payload)?),
             // Errors travel only as `Error` values, which get fatality and redaction right.
             Some("Server") if name.ends_with("ERROR") => {}
-            Some("Server" | "Both") => from_server += &variant,
+            Some("Server" | "Both") => from_server += &format!("{variant},"),
             _ => {
                 return Err(
                     format!("proto/messages.proto: the comment of {name} names no sender").into()
@@ -59,4 +60,25 @@ pub fn generate(out: &Path) -> Result<(), Box<dyn Error>> {
     let mut prost = prost_build::Config::new();
     prost.bytes(["."]).enum_attribute(".", "#[non_exhaustive]");
     Ok(prost.compile_fds(descriptors)?)
+}
+
+/// The `Layout` by which a client's payload is checked without being decoded.
+fn layout(payload: &DescriptorProto) -> Result<String, String> {
+    let (mut text, mut bytes, mut conversation_id) = (Vec::new(), Vec::new(), 0);
+    for field in &payload.field {
+        match field.r#type() {
+            Type::String if field.name() == "conversation_id" => conversation_id = field.number(),
+            Type::String => text.push(field.number()),
+            Type::Bytes => bytes.push(field.number()),
+            _ => {
+                let (message, field) = (payload.name(), field.name());
+                return Err(format!(
+                    "{message}.{field}: `Layout` checks only string and bytes fields"
+                ));
+            }
+        }
+    }
+    Ok(format!(
+        "Layout {{ text: &{text:?}, bytes: &{bytes:?}, conversation_id: {conversation_id} }}"
+    ))
 }

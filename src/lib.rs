@@ -43,7 +43,7 @@ pub use error::{CloseCode, DisconnectReason, Error, ErrorCode, catalog};
 pub use hub::JoinError;
 pub use hub::{BanTarget, Hub, SanctionError};
 pub use ids::{ConnectionId, Session, SessionId, UserId};
-pub use message::{ClientMessage, RawMessage, SendError, ServerMessage};
+pub use message::{CheckedMessage, ClientMessage, RawMessage, SendError, ServerMessage};
 pub use registry::{Counts, Delivery, Recipient, Remote};
 pub use server::{Listener, Server, UpgradeService};
 #[cfg(feature = "tls")]
@@ -54,7 +54,7 @@ pub use server::{Tls, TlsError};
 #[doc(hidden)]
 pub mod internals {
     pub use crate::{
-        message::{Closing, ReplyTo, Request, encode, encode_error},
+        message::{Closing, Peek, ReplyTo, Request, encode, encode_error},
         protocol::{Incoming, PEEK_BYTES, Protocol, Verdict},
         transport::{Arrival, Event, Fault, Limits, Transport},
     };

@@ -5,8 +5,8 @@ use bytes::Bytes;
 use libfuzzer_sys::fuzz_target;
 use prost::{Message, encoding};
 use sovereign_envelope::{
-    Config, Rate,
-    internals::{Incoming, PEEK_BYTES, Protocol, Request, Verdict, encode, encode_error},
+    ClientMessage, Config, Rate,
+    internals::{Incoming, PEEK_BYTES, Peek, Protocol, Verdict, encode, encode_error},
     proto::{self, Envelope, MessageType},
 };
 use std::{sync::Arc, time::Duration};
@@ -41,7 +41,7 @@ fuzz_target!(|message: &[u8]| {
         check_peeked_id(message, &id);
     }
     if let Some((envelope, true)) = decode_and_locate(message) {
-        let peeked = Request::peek(head(message));
+        let peeked = Peek::new(head(message));
         assert_eq!((peeked.type_number, peeked.id), (envelope.r#type, envelope.request_id));
     }
 });
@@ -61,9 +61,15 @@ fn judge(protocol: &mut Protocol, message: &[u8]) -> Outcome {
         Verdict::Close(closing) => panic!("one message closed the connection: {closing:?}"),
         Verdict::Reject(id, error) => encode_error(&error, &id.into(), LIMIT),
         Verdict::Pong(id, pong) => encode(&pong.into(), &id, LIMIT).unwrap(),
-        Verdict::Handle(request) => match protocol.decode(&request) {
-            Ok(_) => return Outcome::Handled(request.type_number, request.id),
-            Err(error) => encode_error(&error, &request.id.into(), LIMIT),
+        Verdict::Handle(request) => match protocol.check(&request) {
+            Ok(checked) => {
+                if let ClientMessage::MessageSend(send) = checked.decode() {
+                    assert_eq!(checked.conversation_id(), Some(&*send.conversation_id));
+                }
+                assert_eq!(request.payload(), Envelope::decode(message).unwrap().payload);
+                return Outcome::Handled(request.type_number, request.id().into());
+            }
+            Err(error) => encode_error(&error, &request.id().to_owned().into(), LIMIT),
         },
     };
     assert!(reply.len() <= LIMIT);

@@ -23,7 +23,7 @@ impl<S> Connection<S> {
     /// It never waits. A reply that does not fit the queue closes the connection with 1008, so send a
     /// long backlog with [`Hub::send_waiting`].
     pub fn reply(&mut self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
-        self.registration.queue.reply(&message.into(), &self.request.id, Caller::Actor)
+        self.registration.queue.reply(&message.into(), self.request.id(), Caller::Actor)
     }
 
     /// A handle that answers the message being handled later, from any task.
@@ -48,7 +48,7 @@ impl<S> Connection<S> {
     ///
     /// The payload shares a read buffer, so copy it before keeping it for long.
     pub fn raw_message(&self) -> RawMessage {
-        RawMessage::new(self.request.type_number, self.request.payload.clone())
+        RawMessage::new(self.request.type_number, self.request.shared_payload())
     }
 
     /// The id that the hub knows this connection by.

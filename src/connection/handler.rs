@@ -3,7 +3,7 @@
 use super::Connection;
 use crate::{
     error::{DisconnectReason, Error},
-    message::ClientMessage,
+    message::{CheckedMessage, ClientMessage},
 };
 use http::{HeaderMap, Uri};
 use std::{fmt, net::IpAddr};
@@ -45,6 +45,18 @@ pub trait Handler: Send + Sync + 'static {
         conn: &mut Connection<Self::State>,
         message: ClientMessage,
     ) -> impl Future<Output = Result<(), Error>> + Send;
+
+    /// Receives each message before it is copied into owned fields. By default it makes that copy
+    /// and calls [`on_message`](Self::on_message).
+    ///
+    /// Override it to pass ciphertext on without copying it, and call `on_message` for the rest.
+    fn on_checked_message(
+        &self,
+        conn: &mut Connection<Self::State>,
+        message: CheckedMessage,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        self.on_message(conn, message.decode_owned())
+    }
 
     /// Runs exactly once for every [`on_connect`](Self::on_connect), after the last other call.
     /// By then the hub no longer counts the connection as one of its user's.

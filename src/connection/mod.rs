@@ -75,13 +75,15 @@ async fn serve<H: Handler>(
     while let Some(request) = poll_fn(|cx| driver.poll(cx, HandlerIs::Free)).await {
         conn.request = request;
         let began = driver.timer.now;
-        let call = match driver.protocol.decode(&conn.request) {
-            Ok(message) => driver
-                .supervise(async { handler.on_message(conn, message).await }, AtShutdown::Cancel),
+        let call = match driver.protocol.check(&conn.request) {
+            Ok(message) => driver.supervise(
+                async { handler.on_checked_message(conn, message).await },
+                AtShutdown::Cancel,
+            ),
             Err(error) => {
                 let _maybe_closed = conn.registration.queue.fail(
                     error,
-                    mem::take(&mut conn.request).id.into(),
+                    mem::take(&mut conn.request).id().to_owned().into(),
                     Caller::Actor,
                 );
                 continue;

@@ -1,7 +1,6 @@
 //! Requests that wait for a busy handler.
 
 use crate::message::Request;
-use bytes::Bytes;
 use std::collections::VecDeque;
 
 #[derive(Debug, Default)]
@@ -15,11 +14,10 @@ impl ReadAhead {
         self.bytes
     }
 
-    pub(super) fn push(&mut self, request: Request) {
+    pub(super) fn push(&mut self, mut request: Request) {
         self.bytes += cost(&request);
-        // A copy, because a slice would keep a whole read buffer alive.
-        self.requests
-            .push_back(Request { payload: Bytes::copy_from_slice(&request.payload), ..request });
+        request.detach();
+        self.requests.push_back(request);
     }
 
     pub(super) fn pop(&mut self) -> Option<Request> {
@@ -33,5 +31,5 @@ impl ReadAhead {
 }
 
 fn cost(request: &Request) -> usize {
-    size_of::<Request>() + request.id.capacity() + request.payload.len()
+    size_of::<Request>() + request.envelope().len()
 }

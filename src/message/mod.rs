@@ -1,18 +1,22 @@
 //! Typed messages, and the envelopes around them.
 
+mod checked;
 mod closing;
 mod encode;
+mod fields;
 mod request;
 
+pub use checked::CheckedMessage;
 pub use closing::Closing;
 pub(crate) use closing::{banned, unavailable};
 
 pub use encode::{SendError, encode, encode_error};
-pub use request::{ReplyTo, Request};
+pub use request::{Peek, ReplyTo, Request};
 
 use crate::proto::{self, MessageType};
-use bytes::{BufMut, Bytes};
-use prost::{DecodeError, Message};
+use bytes::{Buf, BufMut, Bytes};
+use checked::Layout;
+use prost::Message;
 
 /// A message whose payload this crate does not interpret.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,10 +36,11 @@ impl RawMessage {
 }
 
 macro_rules! client_messages {
-    ($($name:ident,)*) => {
+    ($($name:ident: $layout:expr,)*) => {
         /// A checked and decoded message from a client.
         ///
-        /// Its fields own their bytes, so keeping one keeps no read buffer alive.
+        /// In [`Handler::on_message`](crate::Handler::on_message) its fields own their bytes, so
+        /// keeping one keeps no read buffer alive.
         #[derive(Clone, Debug, PartialEq)]
         #[non_exhaustive]
         pub enum ClientMessage {
@@ -53,11 +58,20 @@ macro_rules! client_messages {
                 matches!(MessageType::try_from(type_number), $(Ok(MessageType::$name))|*)
             }
 
-            pub(crate) fn decode(type_number: i32, payload: &[u8]) -> Result<Self, DecodeError> {
+            /// Only for a payload that its type's `Layout` accepts.
+            fn decode(type_number: i32, mut payload: impl Buf) -> Self {
                 match MessageType::try_from(type_number) {
-                    $(Ok(MessageType::$name) => Message::decode(payload).map(Self::$name),)*
-                    _ => Ok(Self::Raw(RawMessage::new(type_number, Bytes::copy_from_slice(payload)))),
+                    $(Ok(MessageType::$name) => Self::$name(Message::decode(payload).expect("it was checked")),)*
+                    _ => Self::Raw(RawMessage::new(type_number, payload.copy_to_bytes(payload.remaining()))),
                 }
+            }
+        }
+
+        /// `None` for a type that a handler receives as raw bytes.
+        fn payload_layout(type_number: i32) -> Option<&'static Layout> {
+            match MessageType::try_from(type_number) {
+                $(Ok(MessageType::$name) => Some(&$layout),)*
+                _ => None,
             }
         }
     };

@@ -1,18 +1,29 @@
 //! An incoming envelope, and where its answer goes.
 
+use super::fields::{Fields, Malformed};
 use crate::proto::{Envelope, MessageType};
 use bytes::Bytes;
 use prost::Message;
+use std::ops::Range;
 
-/// A decoded envelope whose payload has not been looked at.
+/// A well-formed envelope whose payload has not been looked at.
 #[derive(Clone, Debug, Default)]
 pub struct Request {
     /// The type, known or not.
     pub type_number: i32,
-    /// The client's id for the request.
+    /// Shares the buffer that it was read into.
+    envelope: Bytes,
+    id: Range<usize>,
+    payload: Range<usize>,
+}
+
+/// The type and id among the fields that are complete within an envelope's first bytes.
+#[derive(Debug, Default)]
+pub struct Peek {
+    /// 0 if it is not among them.
+    pub type_number: i32,
+    /// Empty if it is not among them.
     pub id: String,
-    /// Shares the buffer that the envelope was read into.
-    pub payload: Bytes,
 }
 
 /// Where an error goes. The default makes it a push.
@@ -25,17 +36,48 @@ pub struct ReplyTo {
 }
 
 impl Request {
-    /// Decodes a whole envelope.
-    pub fn decode(envelope: Bytes) -> Option<Self> {
-        Envelope::decode(envelope).ok().map(Self::from)
+    /// Finds the fields of a whole envelope. It accepts exactly what `Envelope::decode` does.
+    pub fn parse(envelope: Bytes) -> Option<Self> {
+        let mut request = Self { envelope, ..Self::default() };
+        request.locate_fields().ok()?;
+        Some(request)
     }
 
-    /// The type and id among the fields that are complete within an envelope's first bytes.
-    pub fn peek(head: &[u8]) -> Self {
-        let mut envelope = Envelope::default();
-        // prost keeps the fields before the cut, so this cannot read them differently from `decode`.
-        let _cut_short = envelope.merge(head);
-        Self { payload: Bytes::new(), ..envelope.into() }
+    /// The client's id for the request.
+    pub fn id(&self) -> &str {
+        str::from_utf8(&self.envelope[self.id.clone()]).expect("it was checked when parsed")
+    }
+
+    /// The length of [`id`](Self::id) in bytes.
+    pub fn id_len(&self) -> usize {
+        self.id.len()
+    }
+
+    /// The whole envelope, as it arrived.
+    pub fn envelope(&self) -> &Bytes {
+        &self.envelope
+    }
+
+    /// The payload, to read.
+    pub fn payload(&self) -> &[u8] {
+        &self.envelope[self.payload.clone()]
+    }
+
+    /// The payload, sharing the envelope's buffer.
+    pub fn shared_payload(&self) -> Bytes {
+        self.envelope.slice(self.payload.clone())
+    }
+
+    /// Like [`shared_payload`](Self::shared_payload), without counting a further reference.
+    pub fn into_payload(mut self) -> Bytes {
+        self.envelope.truncate(self.payload.end);
+        bytes::Buf::advance(&mut self.envelope, self.payload.start);
+        self.envelope
+    }
+
+    /// Moves the envelope to an allocation of its own, so that keeping it keeps no read buffer alive.
+    pub fn detach(&mut self) {
+        self.envelope = Bytes::copy_from_slice(&self.envelope);
     }
 
     /// True for the types that a client logs in or registers with.
@@ -49,13 +91,30 @@ impl Request {
 
     /// Where a handler's error goes. During login Sovereign's client listens only for `AUTH_ERROR`.
     pub fn reply_to(&self) -> ReplyTo {
-        ReplyTo { id: self.id.clone(), as_auth_error: self.is_auth() }
+        ReplyTo { id: self.id().into(), as_auth_error: self.is_auth() }
+    }
+
+    fn locate_fields(&mut self) -> Result<(), Malformed> {
+        let mut fields = Fields::new(&self.envelope);
+        while let Some(key) = fields.next_key()? {
+            match key.number {
+                1 => self.type_number = fields.varint(key)? as i32,
+                2 => self.id = fields.text(key)?,
+                3 => self.payload = fields.bytes(key)?,
+                _ => fields.skip(key)?,
+            }
+        }
+        Ok(())
     }
 }
 
-impl From<Envelope> for Request {
-    fn from(envelope: Envelope) -> Self {
-        Self { type_number: envelope.r#type, id: envelope.request_id, payload: envelope.payload }
+impl Peek {
+    /// Reads `head`, which may end anywhere.
+    pub fn new(head: &[u8]) -> Self {
+        let mut envelope = Envelope::default();
+        // An error only says that it is cut short. prost keeps the fields before the cut.
+        _ = envelope.merge(head);
+        Self { type_number: envelope.r#type, id: envelope.request_id }
     }
 }
 

@@ -3,34 +3,23 @@
 //! It has no socket and no clock. Every time is the [`Duration`] since the connection opened.
 
 mod bucket;
+mod incoming;
 mod limiter;
 mod window;
+
+pub use incoming::{Incoming, PEEK_BYTES};
 
 use crate::{
     config::Config,
     error::{CloseCode, DisconnectReason, Error, ErrorCode},
-    message::{ClientMessage, Closing, Request, banned},
+    message::{CheckedMessage, ClientMessage, Closing, Peek, Request, banned},
     proto::{MessageType, Ping, Pong},
 };
-use bytes::Bytes;
+use incoming::Parsed;
 use limiter::Limiter;
 use prost::Message;
 use std::{ops::Range, sync::Arc, time::Duration};
 use window::Window;
-
-/// A 3003 or 3004 repeats a request's id if that lies within this many first bytes.
-pub const PEEK_BYTES: usize = 512;
-
-/// A complete data message.
-#[derive(Debug)]
-pub enum Incoming<'a> {
-    /// A binary message within the size limit.
-    Binary(Bytes),
-    /// A text message within the size limit.
-    Text,
-    /// The first bytes of a message over the size limit; none if it was text.
-    Oversized(&'a [u8]),
-}
 
 /// What to do about a message.
 #[derive(Debug)]
@@ -41,7 +30,7 @@ pub enum Verdict {
     Reject(String, Error),
     /// Answer the heartbeat of this id.
     Pong(String, Pong),
-    /// Pass it to [`Protocol::decode`] when the handler is free.
+    /// Pass it to [`Protocol::check`] when the handler is free.
     Handle(Request),
     /// End the connection.
     Close(Closing),
@@ -94,51 +83,21 @@ impl Protocol {
     /// Applies the rules that do not depend on earlier requests having been handled.
     pub fn receive(&mut self, incoming: Incoming<'_>, now: Duration) -> Verdict {
         self.last_message = now;
-        let request = match &incoming {
-            Incoming::Binary(envelope) => Request::decode(envelope.clone()),
-            Incoming::Oversized(head) => Some(Request::peek(head)),
-            Incoming::Text => None,
-        };
-        let type_number = request.as_ref().map_or(0, |request| request.type_number);
-        if let Err(wait) = self.limiter.take(&self.config, type_number, now) {
-            let mut id = self.repeatable_id(request.unwrap_or_default());
-            if let Incoming::Binary(envelope) = &incoming
-                && envelope.len() > PEEK_BYTES
-                && Request::peek(&envelope[..PEEK_BYTES]).id != id
-            {
-                id.clear();
-            }
-            return self.rate_limited(id, wait, now);
-        }
-        match (incoming, request) {
-            (Incoming::Oversized(_), request) => {
-                Verdict::Reject(self.repeatable_id(request.unwrap_or_default()), self.too_large())
-            }
-            (Incoming::Text, _) if self.config.close_on_text => {
-                Verdict::Close(Closing::silent(DisconnectReason::TextRefused))
-            }
-            (Incoming::Text, _) => {
-                self.invalid("Envelopes travel in binary messages, not text".into(), now)
-            }
-            (_, None) => self.invalid(String::new(), now),
-            (_, Some(request)) if request.id.len() > self.config.max_request_id_bytes => self
-                .invalid(
-                    format!("The request_id is over {} bytes", self.config.max_request_id_bytes),
-                    now,
-                ),
-            (_, Some(request)) => self.route(request, now),
+        let message = incoming.parse();
+        match self.limiter.take(&self.config, message.type_number(), now) {
+            Ok(()) => self.judge(message, now),
+            Err(wait) => self.rate_limited(self.repeatable(message.peeked_id()), wait, now),
         }
     }
 
     /// Applies the remaining rules, once the requests before this one have been handled: one of
-    /// those may be the login. Decoding late also keeps expanded payloads out of the read-ahead.
-    pub fn decode(&self, request: &Request) -> Result<ClientMessage, Error> {
+    /// those may be the login.
+    pub fn check(&self, request: &Request) -> Result<CheckedMessage, Error> {
         if !matches!(self.login, Login::Done { .. }) && !request.is_auth() {
             return Err(Error::new(ErrorCode::UNKNOWN_MESSAGE_TYPE)
                 .with_message("Log in first: authentication is required"));
         }
-        ClientMessage::decode(request.type_number, &request.payload)
-            .map_err(|_| ErrorCode::MALFORMED_MESSAGE.into())
+        CheckedMessage::check(request.clone()).ok_or_else(|| ErrorCode::MALFORMED_MESSAGE.into())
     }
 
     /// Counts a control frame or an empty frame.
@@ -166,7 +125,7 @@ impl Protocol {
     pub fn beyond_discarding(&self, head: &[u8]) -> Closing {
         let error = self.too_large().or_close_with(CloseCode::TOO_BIG);
         Closing::fatal(DisconnectReason::OversizeFlood, error)
-            .answering(self.repeatable_id(Request::peek(head)))
+            .answering(self.repeatable(Peek::new(head).id))
     }
 
     /// Ends the login phase.
@@ -218,19 +177,38 @@ impl Protocol {
         login.into_iter().chain(idle).min_by_key(|(at, _)| *at)
     }
 
+    /// Rules 2 to 5 of `docs/protocol.md`, for a message that has a token.
+    fn judge(&mut self, message: Parsed, now: Duration) -> Verdict {
+        let longest_id = self.config.max_request_id_bytes;
+        match message {
+            Parsed::Request(request) if request.id_len() <= longest_id => self.route(request, now),
+            Parsed::Request(_) => {
+                self.invalid(format!("The request_id is over {longest_id} bytes"), now)
+            }
+            Parsed::NoEnvelope => self.invalid(String::new(), now),
+            Parsed::Oversized(peek) => Verdict::Reject(self.repeatable(peek.id), self.too_large()),
+            Parsed::Text if self.config.close_on_text => {
+                Verdict::Close(Closing::silent(DisconnectReason::TextRefused))
+            }
+            Parsed::Text => {
+                self.invalid("Envelopes travel in binary messages, not text".into(), now)
+            }
+        }
+    }
+
     fn route(&mut self, request: Request, now: Duration) -> Verdict {
-        let malformed = |id| Verdict::Reject(id, ErrorCode::MALFORMED_MESSAGE.into());
+        let reject = |code: ErrorCode| Verdict::Reject(request.id().into(), code.into());
         let type_number = request.type_number;
         match MessageType::try_from(type_number) {
             // Answering an error with an error could go on for ever.
             Ok(MessageType::Error) => Verdict::Ignore,
-            Ok(MessageType::Ping) => match Ping::decode(request.payload) {
-                Ok(Ping { timestamp }) => Verdict::Pong(request.id, Pong { timestamp }),
-                Err(_) => malformed(request.id),
+            Ok(MessageType::Ping) => match Ping::decode(request.payload()) {
+                Ok(Ping { timestamp }) => Verdict::Pong(request.id().into(), Pong { timestamp }),
+                Err(_) => reject(ErrorCode::MALFORMED_MESSAGE),
             },
-            Ok(MessageType::Pong) => match Pong::decode(request.payload) {
+            Ok(MessageType::Pong) => match Pong::decode(request.payload()) {
                 Ok(_) => Verdict::Ignore,
-                Err(_) => malformed(request.id),
+                Err(_) => reject(ErrorCode::MALFORMED_MESSAGE),
             },
             _ if ClientMessage::has_type(type_number)
                 || self.config.extra_types.contains(&type_number) =>
@@ -240,7 +218,7 @@ impl Protocol {
                 }
                 Verdict::Handle(request)
             }
-            _ => Verdict::Reject(request.id, ErrorCode::UNKNOWN_MESSAGE_TYPE.into()),
+            _ => reject(ErrorCode::UNKNOWN_MESSAGE_TYPE),
         }
     }
 
@@ -282,11 +260,7 @@ impl Protocol {
             .with_message(format!("The envelope is over the limit of {limit} bytes"))
     }
 
-    fn repeatable_id(&self, request: Request) -> String {
-        if request.id.len() <= self.config.max_request_id_bytes {
-            request.id
-        } else {
-            String::new()
-        }
+    fn repeatable(&self, id: String) -> String {
+        if id.len() <= self.config.max_request_id_bytes { id } else { String::new() }
     }
 }

@@ -1,0 +1,107 @@
+//! A client's message that is known to be well formed, and is still as it arrived.
+
+use super::{
+    ClientMessage, RawMessage, Request, ServerMessage,
+    fields::{Fields, Malformed},
+    payload_layout,
+};
+use bytes::Bytes;
+use std::{fmt, ops::Range};
+
+/// The fields of a client's payload, by number. All of them are length-delimited.
+pub(super) struct Layout {
+    pub text: &'static [u32],
+    pub bytes: &'static [u32],
+    /// 0 if it has none.
+    pub conversation_id: u32,
+}
+
+/// A message that has passed every check, but has not been copied into owned fields.
+///
+/// [`Handler::on_checked_message`](crate::Handler::on_checked_message) receives it. It shares the
+/// buffer that it was read into, of up to 68 KiB, and so does everything taken from it without a
+/// copy. Send those on, but copy what you store.
+#[derive(Clone)]
+pub struct CheckedMessage {
+    request: Request,
+    /// Where in the payload it lies.
+    conversation_id: Option<Range<usize>>,
+}
+
+impl CheckedMessage {
+    /// `None` if the payload is not the message that its type names.
+    pub(crate) fn check(request: Request) -> Option<Self> {
+        let conversation_id = match payload_layout(request.type_number) {
+            Some(layout) => layout.check(request.payload()).ok()?,
+            None => None,
+        };
+        Some(Self { request, conversation_id })
+    }
+
+    /// The envelope's type.
+    pub fn type_number(&self) -> i32 {
+        self.request.type_number
+    }
+
+    /// The conversation that the message is for, if its type has a `conversation_id`.
+    pub fn conversation_id(&self) -> Option<&str> {
+        str::from_utf8(&self.request.payload()[self.conversation_id.clone()?]).ok()
+    }
+
+    /// The whole envelope as it arrived, unknown fields included.
+    pub fn envelope(&self) -> &Bytes {
+        self.request.envelope()
+    }
+
+    /// The typed message. Its strings are copies, but its `bytes` fields, such as ciphertext, are not.
+    pub fn decode(&self) -> ClientMessage {
+        ClientMessage::decode(self.type_number(), self.request.shared_payload())
+    }
+
+    /// The typed message, with every field in an allocation of its own.
+    pub(crate) fn decode_owned(&self) -> ClientMessage {
+        ClientMessage::decode(self.type_number(), self.request.payload())
+    }
+}
+
+impl Layout {
+    /// Accepts exactly what prost would decode, and finds the conversation's id.
+    fn check(&self, payload: &[u8]) -> Result<Option<Range<usize>>, Malformed> {
+        let mut conversation_id = if self.conversation_id == 0 { None } else { Some(0..0) };
+        let mut fields = Fields::new(payload);
+        while let Some(key) = fields.next_key()? {
+            if key.number == self.conversation_id {
+                conversation_id = Some(fields.text(key)?);
+            } else if self.text.contains(&key.number) {
+                fields.text(key)?;
+            } else if self.bytes.contains(&key.number) {
+                fields.bytes(key)?;
+            } else {
+                fields.skip(key)?;
+            }
+        }
+        Ok(conversation_id)
+    }
+}
+
+impl From<CheckedMessage> for RawMessage {
+    fn from(message: CheckedMessage) -> Self {
+        Self::new(message.type_number(), message.request.into_payload())
+    }
+}
+
+impl From<CheckedMessage> for ServerMessage {
+    /// The same type and payload, to send on.
+    fn from(message: CheckedMessage) -> Self {
+        Self::Raw(message.into())
+    }
+}
+
+impl fmt::Debug for CheckedMessage {
+    /// Leaves out the payload, which may hold a token.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CheckedMessage")
+            .field("type_number", &self.type_number())
+            .finish_non_exhaustive()
+    }
+}
