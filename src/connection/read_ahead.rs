@@ -10,6 +10,10 @@ pub(super) struct ReadAhead {
 }
 
 impl ReadAhead {
+    pub(super) fn is_empty(&self) -> bool {
+        self.requests.is_empty()
+    }
+
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }

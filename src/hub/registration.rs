@@ -6,7 +6,7 @@ use crate::{
     error::{DisconnectReason, Error, ErrorCode},
     ids::{ConnectionId, Session},
     message::{Closing, ReplyTo, SendError},
-    queue::SendQueue,
+    queue::{Login, SendQueue},
     sanctions::Refusal,
 };
 use std::{
@@ -60,7 +60,10 @@ impl Registration {
             return Err(self.refuse(expired, request));
         }
         let expiry = lasts.map(|lasts| Instant::now() + lasts.min(FARTHEST_EXPIRY));
-        let login = self.hub.registry().log_in(self.id, &session, || self.queue.logged_in(expiry));
+        let login = self
+            .hub
+            .registry()
+            .log_in(self.id, &session, || self.queue.logged_in(Login { expiry }));
         if let Err((subject, time_left)) = login {
             return Err(self.refuse(|| subject.refusal(time_left), request));
         }

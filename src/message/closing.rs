@@ -48,7 +48,9 @@ pub(crate) fn banned(time_left: Duration) -> Error {
 
 /// A 9003 that says why, and when to come back if that is known.
 pub(crate) fn unavailable(why: &'static str, back_in: Option<Duration>) -> Error {
-    back_in
-        .into_iter()
-        .fold(Error::new(ErrorCode::SERVICE_UNAVAILABLE).with_message(why), Error::with_retry_after)
+    let error = Error::new(ErrorCode::SERVICE_UNAVAILABLE).with_message(why);
+    match back_in {
+        Some(wait) => error.with_retry_after(wait),
+        None => error,
+    }
 }

@@ -6,7 +6,7 @@ use crate::{
     proto::{AuthError, MessageType},
 };
 use bytes::Bytes;
-use prost::{Message, encode_length_delimiter, length_delimiter_len};
+use prost::{Message, length_delimiter_len};
 
 /// Why a message was not queued.
 ///
@@ -45,18 +45,62 @@ impl From<SendError> for Error {
     }
 }
 
+/// A message that may be sent, measured but not yet encoded.
+pub(crate) struct Outgoing<'a> {
+    message: &'a ServerMessage,
+    id: &'a str,
+    type_number: i32,
+    payload_len: usize,
+    /// The size of the whole envelope.
+    pub len: usize,
+}
+
+impl<'a> Outgoing<'a> {
+    /// A push has an empty `id`.
+    pub(crate) fn new(
+        message: &'a ServerMessage,
+        id: &'a str,
+        limit: usize,
+    ) -> Result<Self, SendError> {
+        let (type_number, payload_len) = message.type_and_len();
+        if type_number <= 0
+            || [MessageType::Error, MessageType::AuthError].map(i32::from).contains(&type_number)
+        {
+            return Err(SendError::ReservedType);
+        }
+        let len = envelope_len(type_number, id, payload_len);
+        if len > limit {
+            return Err(SendError::TooLarge { size: len, limit });
+        }
+        Ok(Self { message, id, type_number, payload_len, len })
+    }
+
+    /// Appends the envelope, but for its [`rest`](Self::rest).
+    pub(crate) fn write_start(&self, out: &mut Vec<u8>) {
+        write_head(self.type_number, self.id, self.payload_len, out);
+        self.message.write_typed_payload(out);
+    }
+
+    /// The end of the envelope, which is encoded already and so need not be copied.
+    pub(crate) fn rest(&self) -> &'a Bytes {
+        static NOTHING: Bytes = Bytes::new();
+        match self.message {
+            ServerMessage::Raw(raw) => &raw.payload,
+            _ => &NOTHING,
+        }
+    }
+
+    pub(crate) fn to_bytes(&self) -> Bytes {
+        let mut out = Vec::with_capacity(self.len);
+        self.write_start(&mut out);
+        out.extend_from_slice(self.rest());
+        out.into()
+    }
+}
+
 /// The envelope around `message`. A push has an empty `id`.
 pub fn encode(message: &ServerMessage, id: &str, limit: usize) -> Result<Bytes, SendError> {
-    let (type_number, payload_len) = message.type_and_len();
-    if type_number <= 0
-        || [MessageType::Error, MessageType::AuthError].map(i32::from).contains(&type_number)
-    {
-        return Err(SendError::ReservedType);
-    }
-    match envelope_len(type_number, id, payload_len) {
-        size if size > limit => Err(SendError::TooLarge { size, limit }),
-        _ => Ok(envelope(type_number, id, payload_len, |out| message.write_payload(out))),
-    }
+    Ok(Outgoing::new(message, id, limit)?.to_bytes())
 }
 
 /// The envelope around `error`. Under a small limit the text gives way first, then the id.
@@ -77,9 +121,11 @@ pub fn encode_error(error: &Error, to: &ReplyTo, limit: usize) -> Bytes {
 }
 
 fn typed(of_type: MessageType, id: &str, payload: &impl Message) -> Bytes {
-    envelope(of_type.into(), id, payload.encoded_len(), |out| {
-        payload.encode(out).expect("a Vec grows")
-    })
+    let payload_len = payload.encoded_len();
+    let mut out = Vec::with_capacity(envelope_len(of_type.into(), id, payload_len));
+    write_head(of_type.into(), id, payload_len, &mut out);
+    payload.encode(&mut out).expect("a Vec grows");
+    out.into()
 }
 
 fn envelope_len(type_number: i32, id: &str, payload_len: usize) -> usize {
@@ -87,29 +133,27 @@ fn envelope_len(type_number: i32, id: &str, payload_len: usize) -> usize {
     1 + length_delimiter_len(type_number as usize) + field(id.len()) + field(payload_len)
 }
 
-/// Writes what `Envelope::encode` would, without first copying the payload into a field.
-fn envelope(
-    type_number: i32,
-    id: &str,
-    payload_len: usize,
-    write_payload: impl FnOnce(&mut Vec<u8>),
-) -> Bytes {
+/// Writes what `Envelope::encode` would, up to the payload's first byte.
+fn write_head(type_number: i32, id: &str, payload_len: usize, out: &mut Vec<u8>) {
     const TYPE_KEY: u8 = 1 << 3;
     const ID_KEY: u8 = 2 << 3 | 2;
     const PAYLOAD_KEY: u8 = 3 << 3 | 2;
-    let key_and_varint = |out: &mut Vec<u8>, key, value| {
-        out.push(key);
-        encode_length_delimiter(value, out).expect("a Vec grows");
-    };
-    let mut out = Vec::with_capacity(envelope_len(type_number, id, payload_len));
-    key_and_varint(&mut out, TYPE_KEY, type_number as usize);
+    write_key_and_varint(TYPE_KEY, type_number as usize, out);
     if !id.is_empty() {
-        key_and_varint(&mut out, ID_KEY, id.len());
+        write_key_and_varint(ID_KEY, id.len(), out);
         out.extend_from_slice(id.as_bytes());
     }
     if payload_len > 0 {
-        key_and_varint(&mut out, PAYLOAD_KEY, payload_len);
-        write_payload(&mut out);
+        write_key_and_varint(PAYLOAD_KEY, payload_len, out);
     }
-    out.into()
+}
+
+fn write_key_and_varint(key: u8, mut value: usize, out: &mut Vec<u8>) {
+    // prost's own goes through `BufMut` byte by byte, which shows in the profile.
+    out.push(key);
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
 }

@@ -9,12 +9,12 @@ mod request;
 pub use checked::CheckedMessage;
 pub use closing::Closing;
 pub(crate) use closing::{banned, unavailable};
-
+pub(crate) use encode::Outgoing;
 pub use encode::{SendError, encode, encode_error};
 pub use request::{Peek, ReplyTo, Request};
 
 use crate::proto::{self, MessageType};
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, Bytes};
 use checked::Layout;
 use prost::Message;
 
@@ -107,10 +107,10 @@ macro_rules! server_messages {
                 }
             }
 
-            fn write_payload(&self, out: &mut Vec<u8>) {
+            fn write_typed_payload(&self, out: &mut Vec<u8>) {
                 match self {
                     $(Self::$name(message) => message.encode(out).expect("a Vec grows"),)*
-                    Self::Raw(raw) => out.put_slice(&raw.payload),
+                    Self::Raw(_) => {}
                 }
             }
         }

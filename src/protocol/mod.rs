@@ -18,7 +18,7 @@ use crate::{
 use incoming::Parsed;
 use limiter::Limiter;
 use prost::Message;
-use std::{ops::Range, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 use window::Window;
 
 /// What to do about a message.
@@ -43,7 +43,7 @@ pub struct Protocol {
     limiter: Limiter,
     login: Login,
     last_message: Duration,
-    paused_since: Option<Duration>,
+    suspended_since: Option<Duration>,
     /// Made at the first offence, so that a polite connection does not pay for it.
     offences: Option<Box<Offences>>,
 }
@@ -74,7 +74,7 @@ impl Protocol {
                 Login::Done { session_ends: None }
             },
             last_message: Duration::ZERO,
-            paused_since: None,
+            suspended_since: None,
             offences: None,
             config,
         }
@@ -133,34 +133,40 @@ impl Protocol {
         self.login = Login::Done { session_ends };
     }
 
-    /// Notes whether the server has stopped reading. The client is not blamed for that time.
-    pub fn set_paused(&mut self, paused: bool, now: Duration) {
-        if paused {
-            self.paused_since.get_or_insert(now);
-        } else if let Some(since) = self.paused_since.take() {
-            self.excuse(since..now);
+    /// True while the server leaves the client's messages in the socket.
+    pub fn is_reading_suspended(&self) -> bool {
+        self.suspended_since.is_some()
+    }
+
+    /// Notes that the server stops reading, or goes on. The client is not blamed for the time between.
+    pub fn set_reading_suspended(&mut self, suspended: bool, now: Duration) {
+        if suspended {
+            self.suspended_since.get_or_insert(now);
+        } else if let Some(since) = self.suspended_since.take() {
+            self.credit_pause(now.saturating_sub(since), now);
         }
     }
 
-    /// Notes a past time in which the server did not read.
-    pub fn excuse(&mut self, pause: Range<Duration>) {
-        self.last_message =
-            pause.end.min(self.last_message + pause.end.saturating_sub(pause.start));
-        self.limiter.excuse(pause);
+    /// Notes that the server has not read for the last `pause`.
+    pub fn credit_pause(&mut self, pause: Duration, now: Duration) {
+        self.last_message = now.min(self.last_message + pause);
+        self.limiter.excuse(now.saturating_sub(pause)..now);
     }
 
-    /// When [`expired`](Self::expired) next has something to say.
+    /// The first of the deadlines for the login, the session and idleness.
     pub fn deadline(&self) -> Option<Duration> {
         self.first_deadline().map(|(at, _)| at)
     }
 
-    /// The end of the connection, if a deadline has passed.
-    pub fn expired(&self, now: Duration) -> Option<Closing> {
-        let (_, reason) = self.first_deadline().filter(|(at, _)| *at <= now)?;
-        Some(match reason {
-            DisconnectReason::SessionExpired => Closing::fatal(reason, ErrorCode::EXPIRED_SESSION),
-            _ => Closing::silent(reason),
-        })
+    /// How the connection ends when the [`deadline`](Self::deadline) has passed.
+    pub fn expiry(&self) -> Closing {
+        match self.first_deadline() {
+            Some((_, reason @ DisconnectReason::SessionExpired)) => {
+                Closing::fatal(reason, ErrorCode::EXPIRED_SESSION)
+            }
+            Some((_, reason)) => Closing::silent(reason),
+            None => Closing::silent(DisconnectReason::Idle),
+        }
     }
 
     fn first_deadline(&self) -> Option<(Duration, DisconnectReason)> {
@@ -171,7 +177,7 @@ impl Protocol {
             Login::Done { session_ends } => session_ends.map(|at| (at, SessionExpired)),
         };
         let idle = self
-            .paused_since
+            .suspended_since
             .is_none()
             .then(|| (self.last_message + self.config.idle_timeout, Idle));
         login.into_iter().chain(idle).min_by_key(|(at, _)| *at)

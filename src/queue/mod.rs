@@ -1,51 +1,73 @@
-//! What waits to be sent on one connection, and the orders for its actor.
+//! A connection's send queue. It is the only part of a connection that other tasks touch.
+
+mod backlog;
+mod drain;
+mod order;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use order::{CloseOrder, Severity};
 
 use crate::{
     context::ServerContext,
-    error::{CloseCode, DisconnectReason, Error},
-    message::{Closing, ReplyTo, SendError, ServerMessage, encode, encode_error},
+    error::{DisconnectReason, Error},
+    message::{Closing, Outgoing, ReplyTo, SendError, ServerMessage, encode_error},
+    transport::Output,
 };
+use backlog::{Backlog, cost};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
-use std::{collections::VecDeque, mem, sync::Arc, task::Waker};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    task::Waker,
+};
 use tokio::{sync::Notify, task, time::Instant};
 
-/// A queue of envelopes that is bounded in bytes. Orders bypass it, so a full one delays none.
+/// Envelopes for one client, bounded in bytes. The order to close bypasses them, so a full queue
+/// delays none, and nothing is queued after it.
 #[derive(Debug)]
 pub(crate) struct SendQueue {
-    context: Arc<ServerContext>,
+    pub context: Arc<ServerContext>,
     state: Mutex<State>,
     room: Notify,
-}
-
-/// What the actor must know before it goes on.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Orders {
-    /// Set for good by the first decision to close. Nothing is queued after it.
-    pub ending: Option<(DisconnectReason, Option<CloseCode>)>,
-    /// No further message may reach the handler.
-    pub halted: bool,
-    /// The shutdown's time is up: drop the socket.
-    pub abandoned: bool,
-    /// A login has happened since the last call, with this expiry.
-    pub login: Option<Option<Instant>>,
-    /// The handler was waiting for this queue, which has moved since.
-    pub handler_was_waiting: bool,
-    /// Envelopes are left in the queue.
-    pub backlog: bool,
+    /// The actor must call `take` before it goes on to the next request. It checks this without the lock.
+    needs_actor: AtomicBool,
+    /// The socket did not take all of the last write.
+    socket_blocked: AtomicBool,
 }
 
 #[derive(Debug, Default)]
 struct State {
-    queue: VecDeque<Bytes>,
-    queued_bytes: usize,
-    orders: Orders,
-    /// Where the reply to a login goes, so that no push overtakes it.
+    /// The actor's own replies, framed for the socket. They go before the backlog.
+    direct: Output,
+    direct_messages: u32,
+    backlog: Backlog,
+    close: Option<CloseOrder>,
+    login: Option<Login>,
+    /// Where in the backlog the reply to a login goes, so that no push overtakes it.
     login_reply_at: Option<usize>,
     actor: Option<Waker>,
     actor_task: Option<task::Id>,
-    sender_waits: bool,
-    handler_waits: bool,
+    waiting: Waiting,
+}
+
+/// Who waits for room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Waiting {
+    #[default]
+    Nobody,
+    OtherTasks,
+    /// The connection's own handler, and perhaps others.
+    Handler,
+}
+
+/// A login that the actor has yet to learn of.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Login {
+    pub expiry: Option<Instant>,
 }
 
 /// Who is queueing. The actor looks at the queue after its own work, so it needs no wake-up.
@@ -57,34 +79,48 @@ pub(crate) enum Caller {
 
 impl SendQueue {
     pub(crate) fn new(context: Arc<ServerContext>) -> Self {
-        Self { context, state: Mutex::default(), room: Notify::new() }
+        Self {
+            context,
+            state: Mutex::default(),
+            room: Notify::new(),
+            needs_actor: AtomicBool::new(false),
+            socket_blocked: AtomicBool::new(false),
+        }
     }
 
-    /// Queues the answer to a request. A client with no room for that is not reading, and is closed.
+    /// Queues the answer to a request. A client with no room for that is closed.
     pub(crate) fn reply(
         &self,
         message: &ServerMessage,
         id: &str,
         caller: Caller,
     ) -> Result<(), SendError> {
-        self.queue_reply(encode(message, id, self.context.config.max_envelope_bytes)?, caller)
+        let reply = Outgoing::new(message, id, self.context.config.max_envelope_bytes)?;
+        self.queue_reply(
+            caller,
+            |direct| {
+                direct.push_binary_parts(reply.len, |out| reply.write_start(out), reply.rest())
+            },
+            || reply.to_bytes(),
+        )
     }
 
     /// Sends an error, and closes after a fatal one.
     pub(crate) fn fail(&self, error: Error, to: ReplyTo, caller: Caller) -> Result<(), SendError> {
         if error.close_code().is_some() {
             let closing = Closing::fatal(DisconnectReason::of_handler(&error), error).answering(to);
-            return self.close(closing).then_some(()).ok_or(SendError::Offline);
+            return if self.close(closing) { Ok(()) } else { Err(SendError::Offline) };
         }
-        let queued = self
-            .queue_reply(encode_error(&error, &to, self.context.config.max_envelope_bytes), caller);
+        let envelope = encode_error(&error, &to, self.context.config.max_envelope_bytes);
+        let queued =
+            self.queue_reply(caller, |direct| direct.push_binary(&envelope), || envelope.clone());
         self.record(&error, queued.is_ok());
         queued
     }
 
     /// Queues a push. The last quarter is kept for replies, so that pushes alone close nobody.
     pub(crate) fn push(&self, envelope: &Bytes) -> Result<(), SendError> {
-        self.push_locked(self.state.lock(), envelope, false)
+        self.try_push(envelope, false)
     }
 
     /// Like `push`, but waits up to the write timeout for room.
@@ -92,7 +128,7 @@ impl SendQueue {
         let give_up = Instant::now() + self.context.config.write_timeout;
         loop {
             let room = self.room.notified();
-            match self.push_locked(self.state.lock(), envelope, true) {
+            match self.try_push(envelope, true) {
                 Err(SendError::Full) => {}
                 outcome => return outcome,
             }
@@ -102,20 +138,39 @@ impl SendQueue {
 
     /// Ends the connection after what is queued. Returns false if it was ending already.
     pub(crate) fn close(&self, closing: Closing) -> bool {
+        self.close_with(Severity::of(closing.reason), closing)
+    }
+
+    /// Has the actor drop its socket and cancel its handler's call.
+    pub(crate) fn abort(&self) {
+        self.close_with(Severity::Abort, Closing::silent(DisconnectReason::Shutdown));
+    }
+
+    pub(crate) fn logged_in(&self, login: Login) {
         let mut state = self.state.lock();
-        state.orders.halted |= !closing.reason.is_departure();
-        let is_first = state.orders.ending.is_none();
-        if is_first {
-            state.orders.ending = Some((closing.reason, closing.close_code()));
+        state.login = Some(login);
+        state.login_reply_at = Some(state.backlog.len());
+        self.needs_actor.store(true, Relaxed);
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.state.lock().close.is_none()
+    }
+
+    fn close_with(&self, severity: Severity, closing: Closing) -> bool {
+        let mut state = self.state.lock();
+        let is_first = state.close.is_none();
+        if let Some(order) = &mut state.close {
+            order.severity = order.severity.max(severity);
+        } else {
+            let (reason, code) = (closing.reason, closing.close_code());
+            state.close = Some(CloseOrder { reason, code, severity });
             if let Some(error) = &closing.error {
-                let at = state.queue.len();
-                state.insert(
-                    at,
-                    encode_error(error, &closing.reply_to, self.context.config.max_envelope_bytes),
-                );
+                let limit = self.context.config.max_envelope_bytes;
+                state.backlog.push(encode_error(error, &closing.reply_to, limit));
             }
         }
-        wake_actor(state);
+        self.wake_actor(state);
         self.room.notify_waiters();
         if let Some(error) = &closing.error {
             self.record(error, is_first);
@@ -123,122 +178,72 @@ impl SendQueue {
         is_first
     }
 
-    pub(crate) fn abandon(&self) {
-        let mut state = self.state.lock();
-        state.orders.abandoned = true;
-        wake_actor(state);
-    }
-
-    pub(crate) fn logged_in(&self, expiry: Option<Instant>) {
-        let mut state = self.state.lock();
-        state.orders.login = Some(expiry);
-        state.login_reply_at = Some(state.queue.len());
-    }
-
-    pub(crate) fn is_open(&self) -> bool {
-        self.state.lock().orders.ending.is_none()
-    }
-
-    /// The actor's side: hands envelopes to `write` while there is `room`, which `write` then reports.
-    /// `waker` is woken by the next envelope or order from elsewhere.
-    pub(crate) fn collect(
+    /// A reply of the actor's that nothing waits before is framed at once; any other is encoded.
+    fn queue_reply(
         &self,
-        waker: &Waker,
-        mut room: bool,
-        mut write: impl FnMut(Bytes) -> bool,
-    ) -> Orders {
-        let mut state = self.state.lock();
-        if state.actor.is_none() {
-            state.actor = Some(waker.clone());
-            state.actor_task = task::try_id();
-        }
-        let bytes_before = state.queued_bytes;
-        while room && let Some(envelope) = state.queue.pop_front() {
-            state.queued_bytes -= cost(&envelope);
-            room = write(envelope);
-        }
-        let moved = state.queued_bytes < bytes_before;
-        if moved && state.queue.is_empty() {
-            state.queue.shrink_to(4);
-        }
-        state.login_reply_at = None;
-        let orders = Orders {
-            login: state.orders.login.take(),
-            handler_was_waiting: moved && mem::take(&mut state.handler_waits),
-            backlog: !state.queue.is_empty(),
-            ..state.orders
-        };
-        if moved && mem::take(&mut state.sender_waits) {
-            drop(state);
-            self.room.notify_waiters();
-        }
-        orders
-    }
-
-    fn queue_reply(&self, envelope: Bytes, caller: Caller) -> Result<(), SendError> {
-        let mut state = self.state.lock();
-        if let Err(refusal) = state.admit(&envelope, self.context.config.max_queued_bytes()) {
-            drop(state);
-            if refusal == SendError::Full {
-                self.close(Closing::silent(DisconnectReason::SlowReader));
-            }
-            return Err(refusal);
-        }
-        let at =
-            state.login_reply_at.take_if(|_| caller == Caller::Actor).unwrap_or(state.queue.len());
-        state.insert(at, envelope);
-        if caller == Caller::Elsewhere {
-            wake_actor(state);
-        }
-        Ok(())
-    }
-
-    fn push_locked(
-        &self,
-        mut state: MutexGuard<'_, State>,
-        envelope: &Bytes,
-        will_wait: bool,
+        caller: Caller,
+        frame: impl FnOnce(&mut Output),
+        encode: impl FnOnce() -> Bytes,
     ) -> Result<(), SendError> {
-        if let Err(refusal) = state.admit(envelope, self.context.config.max_queued_bytes() / 4 * 3)
-        {
-            state.sender_waits |= will_wait;
-            state.handler_waits |= will_wait && state.actor_task == task::try_id();
-            return Err(refusal);
+        let mut state = self.state.lock();
+        if state.close.is_some() {
+            return Err(SendError::Offline);
         }
-        let at = state.queue.len();
-        state.insert(at, envelope.clone());
-        wake_actor(state);
+        let mut position = state.backlog.len();
+        if caller == Caller::Actor {
+            position = state.login_reply_at.take().unwrap_or(position);
+            if position == 0 && state.direct.has_room() && !self.socket_blocked.load(Relaxed) {
+                frame(&mut state.direct);
+                state.direct_messages += 1;
+                if !state.direct.has_room() {
+                    self.needs_actor.store(true, Relaxed);
+                }
+                return Ok(());
+            }
+        }
+        let envelope = encode();
+        if state.backlog.bytes() + cost(&envelope) > self.context.config.max_queued_bytes() {
+            drop(state);
+            self.close(Closing::silent(DisconnectReason::SlowReader));
+            return Err(SendError::Full);
+        }
+        state.backlog.insert(position, envelope);
+        match caller {
+            Caller::Actor => self.needs_actor.store(true, Relaxed),
+            Caller::Elsewhere => self.wake_actor(state),
+        }
         Ok(())
+    }
+
+    fn try_push(&self, envelope: &Bytes, will_wait: bool) -> Result<(), SendError> {
+        let mut state = self.state.lock();
+        if state.close.is_some() {
+            return Err(SendError::Offline);
+        }
+        if state.backlog.bytes() + cost(envelope) > self.context.config.max_queued_bytes() / 4 * 3 {
+            if will_wait {
+                let is_handler = state.actor_task == task::try_id();
+                let waiter = if is_handler { Waiting::Handler } else { Waiting::OtherTasks };
+                state.waiting = state.waiting.max(waiter);
+            }
+            return Err(SendError::Full);
+        }
+        state.backlog.push(envelope.clone());
+        self.wake_actor(state);
+        Ok(())
+    }
+
+    fn wake_actor(&self, mut state: MutexGuard<'_, State>) {
+        self.needs_actor.store(true, Relaxed);
+        if let Some(actor) = state.actor.take() {
+            drop(state);
+            actor.wake();
+        }
     }
 
     /// An error that nobody is left to hear still has a cause worth logging.
     fn record(&self, error: &Error, sent: bool) {
-        if sent { self.context.telemetry.error(error) } else { self.context.telemetry.cause(error) }
+        let telemetry = &self.context.telemetry;
+        if sent { telemetry.error(error) } else { telemetry.cause(error) }
     }
-}
-
-impl State {
-    fn admit(&self, envelope: &Bytes, limit: usize) -> Result<(), SendError> {
-        match self.orders.ending {
-            Some(_) => Err(SendError::Offline),
-            None if self.queued_bytes + cost(envelope) > limit => Err(SendError::Full),
-            None => Ok(()),
-        }
-    }
-
-    fn insert(&mut self, at: usize, envelope: Bytes) {
-        self.queued_bytes += cost(&envelope);
-        self.queue.insert(at, envelope);
-    }
-}
-
-/// The slot counts too, or tiny envelopes would take many times the limit.
-fn cost(envelope: &Bytes) -> usize {
-    envelope.len() + size_of::<Bytes>()
-}
-
-fn wake_actor(mut state: MutexGuard<'_, State>) {
-    let actor = state.actor.take();
-    drop(state);
-    actor.into_iter().for_each(Waker::wake);
 }

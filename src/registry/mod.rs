@@ -135,7 +135,7 @@ impl Registry {
     /// Has every actor drop its socket and cancel its handler's call.
     pub(crate) fn abort_all(&self) {
         for queue in self.tables.read().connections.queues() {
-            queue.abandon();
+            queue.abort();
         }
     }
 

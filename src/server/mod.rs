@@ -103,7 +103,8 @@ impl<H: Handler> Server<H> {
             }
             Err(refusal) => {
                 let reason = refusal.reason;
-                Box::pin(connection::refuse(Box::new(stream), &self.hub, refusal)).await;
+                Box::pin(connection::refuse(Box::new(stream), self.hub.context().clone(), refusal))
+                    .await;
                 reason
             }
         }

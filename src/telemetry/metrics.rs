@@ -95,12 +95,13 @@ impl Metrics {
         }
     }
 
-    pub(crate) fn message_in(&self) {
-        self.messages_in.increment(1);
-    }
-
-    pub(crate) fn message_out(&self) {
-        self.messages_out.increment(1);
+    pub(crate) fn messages(&self, received: usize, sent: usize) {
+        if received > 0 {
+            self.messages_in.increment(received as u64);
+        }
+        if sent > 0 {
+            self.messages_out.increment(sent as u64);
+        }
     }
 
     pub(crate) fn bytes_in(&self, bytes: usize) {
@@ -111,8 +112,9 @@ impl Metrics {
         self.bytes_out.increment(bytes as u64);
     }
 
-    pub(crate) fn handled(&self, time: Duration) {
-        self.handler_seconds.record(time);
+    /// Records `calls` that took `time` together.
+    pub(crate) fn handled(&self, time: Duration, calls: u32) {
+        self.handler_seconds.record_many(time.as_secs_f64() / f64::from(calls), calls as usize);
     }
 
     #[cfg(feature = "nats")]

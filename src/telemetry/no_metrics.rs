@@ -15,11 +15,10 @@ impl Metrics {
     pub(super) fn opened(&self) {}
     pub(super) fn closed(&self, _: Option<CloseCode>) {}
     pub(super) fn error(&self, _: ErrorCode) {}
-    pub(crate) fn message_in(&self) {}
-    pub(crate) fn message_out(&self) {}
+    pub(crate) fn messages(&self, _: usize, _: usize) {}
     pub(crate) fn bytes_in(&self, _: usize) {}
     pub(crate) fn bytes_out(&self, _: usize) {}
-    pub(crate) fn handled(&self, _: Duration) {}
+    pub(crate) fn handled(&self, _: Duration, _: u32) {}
     #[cfg(feature = "nats")]
     pub(crate) fn cluster_link(&self, _: &'static str, _: bool) {}
     #[cfg(feature = "nats")]

@@ -214,6 +214,11 @@ impl Transport {
         Pin::new(&mut *self.socket).poll_shutdown(cx)
     }
 
+    /// Closes the socket, and forgets all input and output.
+    pub fn drop_socket(&mut self) {
+        *self = Self::new(Box::new(tokio::io::empty()), &[], self.limits);
+    }
+
     /// Gives the codec and the buffers back to the thread, as far as they are not in use. Call it
     /// before waiting.
     pub fn release_buffers(&mut self) {

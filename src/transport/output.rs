@@ -74,6 +74,21 @@ impl Output {
         frame.format(self.end()).expect("a Vec grows");
     }
 
+    /// Moves all of `later` to the end of this output.
+    pub fn append(&mut self, later: &mut Self) {
+        if later.is_empty() {
+            return;
+        }
+        if self.is_empty() {
+            mem::swap(self, later);
+        } else {
+            self.end().extend_from_slice(&later.buffer[later.written..]);
+            later.written = later.buffer.len();
+            self.tail = mem::take(&mut later.tail);
+        }
+        later.release();
+    }
+
     /// Writes once, and forgets what the socket took.
     pub(super) fn poll_write(
         &mut self,

@@ -1,0 +1,123 @@
+//! Runs a handler's call beside the connection.
+
+use super::Driver;
+use crate::{
+    connection::guard::{panicked, timed_out},
+    error::Error,
+    queue::Severity,
+};
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+/// The handler's call, if it did not finish at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Call {
+    None,
+    Pending { deadline: Duration },
+    Overdue,
+}
+
+/// Whether a call gives way when a shutdown runs out of time.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::connection) enum AtShutdown {
+    Cancel,
+    Finish,
+}
+
+/// Times the handler's calls. Those that finish at once are timed together, and share their mean.
+pub(in crate::connection) struct Stopwatch {
+    started: Duration,
+    calls: u32,
+}
+
+impl Driver {
+    pub(in crate::connection) fn start_stopwatch(&mut self) -> Stopwatch {
+        if self.timer.has_waited {
+            self.tick();
+        }
+        Stopwatch { started: self.timer.now, calls: 0 }
+    }
+
+    /// Reads the clock, and records the calls that have finished.
+    pub(in crate::connection) fn finish_calls(&mut self, stopwatch: &mut Stopwatch) {
+        self.tick();
+        self.record_calls(stopwatch);
+    }
+
+    fn record_calls(&self, stopwatch: &mut Stopwatch) {
+        let elapsed = self.timer.now.saturating_sub(stopwatch.started);
+        if stopwatch.calls > 0 {
+            self.context.telemetry.metrics.handled(elapsed, stopwatch.calls);
+        }
+        *stopwatch = Stopwatch { started: self.timer.now, calls: 0 };
+    }
+
+    /// [`poll_call`](Self::poll_call) for a request. A call that has to wait is timed by itself.
+    pub(in crate::connection) fn poll_timed_call(
+        &mut self,
+        cx: &mut Context<'_>,
+        call: Pin<&mut Option<impl Future<Output = Result<(), Error>>>>,
+        stopwatch: &mut Stopwatch,
+    ) -> Poll<Result<(), Error>> {
+        let has_waited = self.call != Call::None;
+        let outcome = self.poll_call(cx, call, AtShutdown::Cancel);
+        match outcome {
+            Poll::Ready(_) => {
+                stopwatch.calls += 1;
+                if has_waited {
+                    self.finish_calls(stopwatch);
+                }
+            }
+            Poll::Pending if stopwatch.calls > 0 => self.record_calls(stopwatch),
+            Poll::Pending => {}
+        }
+        outcome
+    }
+
+    /// Polls `call`, and runs the connection while it waits. A panic or a cancellation gives 9001.
+    ///
+    /// The call is in an `Option` so that it can be dropped here, where a destructor's panic is caught.
+    pub(in crate::connection) fn poll_call(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut call: Pin<&mut Option<impl Future<Output = Result<(), Error>>>>,
+        at_shutdown: AtShutdown,
+    ) -> Poll<Result<(), Error>> {
+        if self.call != Call::None {
+            self.tick();
+        }
+        let running = call.as_mut().as_pin_mut().expect("a finished call is not polled");
+        let outcome = match catch_unwind(AssertUnwindSafe(|| running.poll(cx))) {
+            Ok(Poll::Ready(outcome)) => outcome,
+            Err(_) => Err(panicked()),
+            Ok(Poll::Pending) => {
+                if !self.wait_for_call(cx, at_shutdown) {
+                    return Poll::Pending;
+                }
+                _ = catch_unwind(AssertUnwindSafe(|| call.set(None)));
+                Err(timed_out())
+            }
+        };
+        self.call = Call::None;
+        Poll::Ready(outcome)
+    }
+
+    pub(super) fn start_call_deadline(&mut self) {
+        self.call = Call::Pending { deadline: self.tick() + self.context.config.handler_timeout };
+    }
+
+    /// Returns true if the call is to be cancelled.
+    fn wait_for_call(&mut self, cx: &mut Context<'_>, at_shutdown: AtShutdown) -> bool {
+        match self.call {
+            Call::None => self.start_call_deadline(),
+            Call::Pending { .. } | Call::Overdue => _ = self.tick(),
+        }
+        self.run_in_background(cx);
+        self.call == Call::Overdue
+            || (at_shutdown == AtShutdown::Cancel && self.state.has_reached(Severity::Abort))
+    }
+}

@@ -1,0 +1,71 @@
+//! Every deadline of a connection.
+
+use super::{Call, Driver};
+use crate::{
+    connection::state::{Event, State},
+    error::DisconnectReason,
+    queue::Severity,
+};
+use std::{task::Context, time::Duration};
+
+impl Driver {
+    /// Reads the clock.
+    pub(in crate::connection) fn tick(&mut self) -> Duration {
+        if let Some(pause) = self.timer.tick() {
+            self.protocol.credit_pause(pause, self.timer.now);
+        }
+        self.timer.now
+    }
+
+    /// Acts on the deadlines that have passed, or waits for the next. Returns whether the timer fired.
+    pub(super) fn enforce_deadlines(&mut self, cx: &mut Context<'_>) -> bool {
+        let deadlines = [
+            self.protocol_deadline(),
+            self.write_deadline(),
+            self.closing_deadline(),
+            self.call_deadline(),
+        ];
+        let Some(first) = deadlines.into_iter().flatten().min() else { return false };
+        if !self.timer.poll_fired(cx, first) {
+            return false;
+        }
+        let now = self.tick();
+        let has_passed = |deadline: Option<Duration>| deadline.is_some_and(|at| at <= now);
+        if has_passed(self.protocol_deadline()) {
+            self.queue.close(self.protocol.expiry());
+        }
+        if has_passed(self.write_deadline()) || has_passed(self.closing_deadline()) {
+            match self.state {
+                State::Open => self.close(DisconnectReason::SlowReader),
+                _ => self.transition(Event::GaveUp),
+            }
+        }
+        if has_passed(self.call_deadline()) {
+            self.call = Call::Overdue;
+        }
+        true
+    }
+
+    /// For the login, the session and idleness. It holds for as long as requests are served.
+    fn protocol_deadline(&self) -> Option<Duration> {
+        if self.state.has_reached(Severity::DropRequests) { None } else { self.protocol.deadline() }
+    }
+
+    fn write_deadline(&self) -> Option<Duration> {
+        self.blocked_since.map(|since| since + self.context.config.write_timeout)
+    }
+
+    fn closing_deadline(&self) -> Option<Duration> {
+        match self.state {
+            State::Closing { deadline, .. } => Some(deadline),
+            State::Open | State::Closed(_) => None,
+        }
+    }
+
+    fn call_deadline(&self) -> Option<Duration> {
+        match self.call {
+            Call::Pending { deadline } => Some(deadline),
+            Call::None | Call::Overdue => None,
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! The way in: from the socket, through the protocol's rules, to the handler.
+
+use super::Driver;
+use crate::{
+    connection::state::{self, State},
+    error::DisconnectReason,
+    message::{Closing, Request},
+    protocol::{Incoming, Verdict},
+    queue::Caller,
+    transport::{Arrival, Event, Fault},
+};
+use std::{
+    io,
+    task::{Context, Poll},
+};
+
+impl Driver {
+    /// The next request for a free handler, if there is one without touching the socket.
+    pub(in crate::connection) fn next_request(&mut self) -> Option<Request> {
+        if self.must_advance() {
+            return None;
+        }
+        if let Some(request) = self.read_ahead.pop() {
+            self.work_done += 1;
+            return Some(request);
+        }
+        self.next_admitted()
+    }
+
+    /// Applies the rules to the frames that have been read, until one is a request for the handler.
+    pub(super) fn next_admitted(&mut self) -> Option<Request> {
+        while self.state == State::Open && !self.must_advance() && self.may_read() {
+            let arrival = self.transport.next_arrival()?;
+            self.work_done += 1 + arrival.wire_bytes / 1024;
+            let verdict = self.judge(arrival);
+            if let Some(request) = self.carry_out(verdict) {
+                return Some(request);
+            }
+        }
+        None
+    }
+
+    /// Reads from the socket. Returns whether there is something new to look at.
+    pub(super) fn receive(&mut self, cx: &mut Context<'_>) -> bool {
+        match self.state {
+            _ if self.turn_is_over() => false,
+            State::Open => self.read(cx),
+            State::Closing { input_ended: false, .. } => self.discard(cx),
+            State::Closing { .. } | State::Closed(_) => false,
+        }
+    }
+
+    /// True if output, news from the send queue or other connections come before the next message.
+    fn must_advance(&self) -> bool {
+        self.queue.needs_actor() || self.turn_is_over()
+    }
+
+    /// Backpressure: while this is false, the client's messages stay in the socket, and the protocol
+    /// does not hold that time against it.
+    fn may_read(&mut self) -> bool {
+        let may_read = self.read_ahead.bytes() < self.context.config.max_read_ahead_bytes;
+        if may_read == self.protocol.is_reading_suspended() {
+            let now = self.tick();
+            self.protocol.set_reading_suspended(!may_read, now);
+        }
+        may_read
+    }
+
+    fn read(&mut self, cx: &mut Context<'_>) -> bool {
+        if !self.may_read() {
+            return false;
+        }
+        if !self.transport.needs_input() {
+            return true;
+        }
+        match self.transport.poll_fill(cx) {
+            Poll::Pending => return false,
+            Poll::Ready(Ok(0) | Err(_)) => self.close(DisconnectReason::ConnectionLost),
+            Poll::Ready(Ok(bytes)) => {
+                self.tick();
+                self.work_done += 1;
+                self.context.telemetry.metrics.bytes_in(bytes);
+            }
+        }
+        true
+    }
+
+    /// Throws input away, so that a client that is stuck in a write gets on to reading.
+    fn discard(&mut self, cx: &mut Context<'_>) -> bool {
+        match self.transport.poll_discard(cx) {
+            Poll::Pending => return false,
+            Poll::Ready(Ok(0)) => self.transition(state::Event::InputEnded),
+            Poll::Ready(Ok(bytes)) => self.work_done += 1 + bytes / 1024,
+            // TLS reports an end without its own goodbye this way; the output may still work.
+            Poll::Ready(Err(end)) if end.kind() == io::ErrorKind::UnexpectedEof => {
+                self.transition(state::Event::InputEnded);
+            }
+            Poll::Ready(Err(_)) => self.lose_socket(cx),
+        }
+        true
+    }
+
+    fn judge(&mut self, arrival: Arrival) -> Verdict {
+        let close = |reason| Verdict::Close(Closing::silent(reason));
+        if let Some(closing) = self.count_waste(&arrival) {
+            return Verdict::Close(closing);
+        }
+        let incoming = match arrival.event {
+            None => return Verdict::Ignore,
+            Some(Event::Binary(envelope)) => Incoming::Binary(envelope),
+            Some(Event::Text(_)) => Incoming::Text,
+            Some(Event::Oversized) => Incoming::Oversized(self.transport.head()),
+            Some(Event::Ping(payload)) => {
+                self.queue.take_direct(&mut self.transport.output);
+                self.transport.queue_pong(payload);
+                if self.transport.output.len() > self.context.config.max_queued_bytes() {
+                    return close(DisconnectReason::SlowReader);
+                }
+                return Verdict::Ignore;
+            }
+            Some(Event::Close(code)) => return close(DisconnectReason::ClientClosed(code)),
+            Some(Event::Fault(Fault::Protocol)) => {
+                return close(DisconnectReason::ProtocolViolation);
+            }
+            Some(Event::Fault(Fault::InvalidText)) => return close(DisconnectReason::InvalidText),
+            Some(Event::Fault(Fault::TooBig)) => {
+                return Verdict::Close(self.protocol.beyond_discarding(self.transport.head()));
+            }
+        };
+        self.messages_in += 1;
+        self.protocol.receive(incoming, self.timer.now)
+    }
+
+    /// Counts discarded bytes and frames that carry no data. `Some` if they have become abuse.
+    fn count_waste(&mut self, arrival: &Arrival) -> Option<Closing> {
+        if matches!(arrival.event, Some(Event::Close(_) | Event::Fault(_))) {
+            None
+        } else if arrival.discarded > 0 {
+            let now = self.tick();
+            self.protocol.discarded(arrival.discarded, self.transport.head(), now)
+        } else if arrival.filler {
+            let now = self.tick();
+            self.protocol.filler_frame(now)
+        } else {
+            None
+        }
+    }
+
+    /// A reply that finds no room closes the connection, so its failure needs no handling here.
+    fn carry_out(&mut self, verdict: Verdict) -> Option<Request> {
+        match verdict {
+            Verdict::Handle(request) => return Some(request),
+            Verdict::Ignore => {}
+            Verdict::Pong(id, pong) => _ = self.queue.reply(&pong.into(), &id, Caller::Actor),
+            Verdict::Reject(id, error) => {
+                _ = self.queue.fail(error, id.into(), Caller::Actor);
+                // Offences are counted by their time, so each gets its own.
+                self.tick();
+            }
+            Verdict::Close(closing) => {
+                let flooded = closing.reason == DisconnectReason::MessageFlood;
+                self.queue.close(closing);
+                if flooded && let Some((hub, id)) = &self.registered {
+                    hub.ban_flooder(*id);
+                }
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,100 @@
+//! The way out: from the send queue to the socket.
+
+use super::{Call, Driver};
+use crate::{
+    connection::state::{Event, Stage, State},
+    error::{CloseCode, DisconnectReason},
+    queue::CloseOrder,
+    transport::Output,
+};
+use std::{
+    io, mem,
+    task::{Context, Poll, ready},
+};
+
+impl Driver {
+    /// Takes envelopes and news from the send queue. Returns whether requests were waiting for that.
+    pub(super) fn take_from_queue(&mut self, cx: &mut Context<'_>) -> bool {
+        let was_needed = self.queue.needs_actor();
+        let update = match self.state {
+            State::Closed(_) => self.queue.take(cx.waker(), &mut Output::default()),
+            _ => self.queue.take(cx.waker(), &mut self.transport.output),
+        };
+        self.backlog_bytes = update.backlog_bytes;
+        let messages_out = if matches!(self.state, State::Closed(_)) { 0 } else { update.messages };
+        self.context.telemetry.metrics.messages(mem::take(&mut self.messages_in), messages_out);
+
+        if let Some(login) = update.login {
+            self.protocol.logged_in(login.expiry.map(|at| self.timer.time_of(at)));
+        }
+        if update.made_room_for_handler && matches!(self.call, Call::Pending { .. }) {
+            self.start_call_deadline();
+        }
+        let mut changed = false;
+        if let Some(order) = update.close {
+            if self.state.order() != Some(order) {
+                self.transition(Event::Ordered(order));
+                changed = true;
+            }
+            if self.state.stage() == Some(Stage::Draining) && update.backlog_bytes == 0 {
+                self.queue_close_frame(order);
+                self.transition(Event::Drained);
+            }
+        }
+        was_needed || changed
+    }
+
+    /// Writes what the socket takes. Returns whether that has made way for more.
+    pub(super) fn transmit(&mut self, cx: &mut Context<'_>) -> bool {
+        if matches!(self.state, State::Closed(_) | State::Closing { stage: Stage::Lingering, .. }) {
+            return false;
+        }
+        let before = self.transport.output.len();
+        let outcome = self.poll_write(cx);
+        let written = before - self.transport.output.len();
+        if written > 0 {
+            self.context.telemetry.metrics.bytes_out(written);
+        }
+        match outcome {
+            Poll::Ready(Ok(())) => self.blocked_since = None,
+            Poll::Ready(Err(_)) => {
+                self.lose_socket(cx);
+                return true;
+            }
+            Poll::Pending if written > 0 || self.blocked_since.is_none() => {
+                self.blocked_since = Some(self.tick());
+            }
+            Poll::Pending => {}
+        }
+        self.queue.set_socket_blocked(self.blocked_since.is_some());
+        if self.backlog_bytes > 0 {
+            self.work_done += written.div_ceil(1024);
+        }
+        written > 0 && self.backlog_bytes > 0
+    }
+
+    /// Gives up on a socket that has failed.
+    pub(super) fn lose_socket(&mut self, cx: &mut Context<'_>) {
+        self.close(DisconnectReason::ConnectionLost);
+        self.take_from_queue(cx);
+        self.transition(Event::GaveUp);
+    }
+
+    fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.transport.poll_flush(cx))?;
+        if self.state.stage() == Some(Stage::Flushing) {
+            ready!(self.transport.poll_half_close(cx))?;
+            self.transition(Event::Flushed);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn queue_close_frame(&mut self, order: CloseOrder) {
+        let text = match (order.reason, order.code.and_then(CloseCode::entry)) {
+            (DisconnectReason::ConnectionLost, _) => return,
+            (DisconnectReason::ClientClosed(_), _) | (_, None) => "",
+            (_, Some(entry)) => entry.description,
+        };
+        self.transport.queue_close(order.code, text);
+    }
+}

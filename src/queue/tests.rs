@@ -1,0 +1,49 @@
+use super::*;
+use crate::{Config, RawMessage, error::CloseCode, message::encode};
+
+const LIMIT: usize = 200;
+
+fn queue() -> SendQueue {
+    let config = Config::builder().max_envelope_bytes(LIMIT).max_queued_bytes(8 * LIMIT);
+    SendQueue::new(ServerContext::new(config.build().unwrap()))
+}
+
+fn message() -> ServerMessage {
+    RawMessage::new(21, vec![0; 150]).into()
+}
+
+fn take(queue: &SendQueue) -> drain::Update {
+    queue.take(Waker::noop(), &mut Output::default())
+}
+
+#[test]
+fn pushes_leave_room_for_replies_and_only_a_reply_closes() {
+    let (queue, push) = (queue(), encode(&message(), "", LIMIT).unwrap());
+    let pushes = (0..).take_while(|_| queue.push(&push).is_ok()).count();
+    assert_eq!((pushes, queue.is_open()), (6, true));
+    let replies = (0..).take_while(|_| queue.reply(&message(), "", Caller::Actor).is_ok()).count();
+    assert_eq!(replies, 2);
+    assert_eq!(take(&queue).close.unwrap().code, Some(CloseCode::SLOW_READER));
+}
+
+#[test]
+fn the_actors_reply_skips_the_backlog_unless_the_socket_is_blocked() {
+    let queue = queue();
+    for blocked in [false, true] {
+        queue.set_socket_blocked(blocked);
+        queue.reply(&message(), "r", Caller::Actor).unwrap();
+        assert_eq!((queue.needs_actor(), take(&queue).messages), (blocked, 1));
+    }
+}
+
+#[test]
+fn the_first_reason_stays_and_the_severity_only_rises() {
+    let queue = queue();
+    assert!(queue.close(Closing::silent(DisconnectReason::ConnectionLost)));
+    assert_eq!(take(&queue).close.unwrap().severity, Severity::Departure);
+    queue.abort();
+    assert!(!queue.close(Closing::silent(DisconnectReason::Idle)));
+    let order = take(&queue).close.unwrap();
+    assert_eq!((order.reason, order.severity), (DisconnectReason::ConnectionLost, Severity::Abort));
+    assert_eq!(queue.push(&Bytes::new()), Err(SendError::Offline));
+}
