@@ -13,6 +13,8 @@ mod config;
 
 mod telemetry;
 
+mod buckets;
+
 mod protocol;
 
 mod transport;

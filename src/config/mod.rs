@@ -144,6 +144,11 @@ impl Config {
         self.max_queued_bytes.unwrap_or(MIB.max(self.max_envelope_bytes.saturating_mul(16)))
     }
 
+    /// The rate of a type that has a bucket of its own.
+    pub(crate) fn own_rate(&self, type_number: i32) -> Option<Rate> {
+        self.type_rates.iter().find(|(number, _)| *number == type_number).map(|(_, rate)| *rate)
+    }
+
     pub(crate) fn is_trusted_proxy(&self, address: IpAddr) -> bool {
         self.trusted_proxies.iter().any(|network| network.contains(&address))
     }

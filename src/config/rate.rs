@@ -7,23 +7,27 @@ use std::time::Duration;
 pub struct Rate {
     count: u32,
     per: Duration,
+    /// The time between tokens, rounded up so that the rate is never exceeded.
+    pub(crate) interval: Duration,
     pub(crate) burst: u32,
 }
 
 impl Rate {
     /// `count` messages a second, of which `burst` may come at once.
     pub const fn per_second(count: u32, burst: u32) -> Self {
-        Self { count, per: Duration::from_secs(1), burst }
+        Self::new(count, Duration::from_secs(1), burst)
     }
 
     /// `count` messages a minute, of which `burst` may come at once.
     pub const fn per_minute(count: u32, burst: u32) -> Self {
-        Self { count, per: Duration::from_secs(60), burst }
+        Self::new(count, Duration::from_secs(60), burst)
     }
 
-    /// The time between tokens, rounded up so that the rate is never exceeded.
-    pub(crate) fn interval(self) -> Duration {
-        Duration::from_nanos((self.per.as_nanos() as u64).div_ceil(self.count.into()))
+    const fn new(count: u32, per: Duration, burst: u32) -> Self {
+        // A count of 0 is refused when the configuration is built.
+        let divisor = if count == 0 { 1 } else { count as u64 };
+        let interval = Duration::from_nanos((per.as_nanos() as u64).div_ceil(divisor));
+        Self { count, per, interval, burst }
     }
 
     pub(super) fn check(self) -> Result<(), &'static str> {
@@ -31,7 +35,7 @@ impl Rate {
             Err("must allow at least 1 message")
         } else if self.burst == 0 {
             Err("needs a burst of at least 1")
-        } else if self.interval() * self.burst > super::LONGEST_WAIT * 200 {
+        } else if self.interval * self.burst > super::LONGEST_WAIT * 200 {
             // governor counts nanoseconds in 64 bits.
             Err("has a burst that takes over 200 years to refill")
         } else {

@@ -1,13 +1,15 @@
-//! A connection's buckets, and the allowance for time in which the server was not reading.
+//! A connection's buckets, and the credit for time in which the server was not reading.
 
-use super::bucket::Bucket;
-use crate::config::Config;
-use std::{ops::Range, time::Duration};
+use crate::{
+    buckets::Bucket,
+    config::{Config, Rate},
+};
+use std::time::Duration;
 
 /// After a pause TCP needs a few round trips to deliver what piled up.
 const CATCH_UP: Duration = Duration::from_secs(1);
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Limiter {
     shared: Bucket,
     /// Made on first use, so that an idle connection has none.
@@ -17,43 +19,49 @@ pub(super) struct Limiter {
     caught_up: Duration,
 }
 
+/// What a message gets from its bucket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Token {
+    /// It has one.
+    Now,
+    /// There is none for this long.
+    Refused { wait: Duration },
+}
+
 impl Limiter {
-    pub(super) fn new(config: &Config) -> Self {
-        Self {
-            shared: Bucket::new(config.rate),
-            by_type: Vec::new(),
-            lag: Duration::ZERO,
-            caught_up: Duration::ZERO,
+    /// Takes a token for a message of this type.
+    pub(super) fn take(&mut self, config: &Config, type_number: i32, now: Duration) -> Token {
+        let earliest = now.saturating_sub(self.lag(now));
+        let (bucket, rate) = self.bucket_for(config, type_number);
+        match bucket.take(rate, earliest..=now) {
+            Ok(_) => Token::Now,
+            Err(next_token) => Token::Refused { wait: next_token - now },
         }
     }
 
-    /// Takes a token, or says how long it takes until there is one.
-    pub(super) fn take(
-        &mut self,
-        config: &Config,
-        type_number: i32,
-        now: Duration,
-    ) -> Result<(), Duration> {
-        let earliest = if now < self.caught_up { now.saturating_sub(self.lag) } else { now };
-        let Some(&(_, rate)) = config.type_rates.iter().find(|(number, _)| *number == type_number)
-        else {
-            return self.shared.take(earliest, now);
-        };
-        let index =
-            self.by_type.iter().position(|(number, _)| *number == type_number).unwrap_or_else(
-                || {
-                    self.by_type.reserve_exact(1);
-                    self.by_type.push((type_number, Bucket::new(rate)));
-                    self.by_type.len() - 1
-                },
-            );
-        self.by_type[index].1.take(earliest, now)
+    /// Notes that nothing was read for the last `pause`, so that what piled up does not count as a burst.
+    pub(super) fn credit_pause(&mut self, pause: Duration, now: Duration) {
+        self.lag = self.lag(now.saturating_sub(pause)) + pause;
+        self.caught_up = now + CATCH_UP;
     }
 
-    /// Notes that nothing was read during `pause`, so that what piled up does not count as a burst.
-    pub(super) fn excuse(&mut self, pause: Range<Duration>) {
-        let earlier_lag = if pause.start < self.caught_up { self.lag } else { Duration::ZERO };
-        self.lag = earlier_lag + pause.end.saturating_sub(pause.start);
-        self.caught_up = pause.end + CATCH_UP;
+    /// How long before `now` a message may have been sent that the server only reads now.
+    pub(super) fn lag(&self, now: Duration) -> Duration {
+        if now < self.caught_up { self.lag } else { Duration::ZERO }
+    }
+
+    fn bucket_for(&mut self, config: &Config, type_number: i32) -> (&mut Bucket, Rate) {
+        let Some(rate) = config.own_rate(type_number) else {
+            return (&mut self.shared, config.rate);
+        };
+        let index = match self.by_type.iter().position(|(number, _)| *number == type_number) {
+            Some(index) => index,
+            None => {
+                self.by_type.reserve_exact(1);
+                self.by_type.push((type_number, Bucket::default()));
+                self.by_type.len() - 1
+            }
+        };
+        (&mut self.by_type[index].1, rate)
     }
 }

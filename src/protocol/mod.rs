@@ -2,7 +2,6 @@
 //!
 //! It has no socket and no clock. Every time is the [`Duration`] since the connection opened.
 
-mod bucket;
 mod incoming;
 mod limiter;
 mod window;
@@ -16,7 +15,7 @@ use crate::{
     proto::{MessageType, Ping, Pong},
 };
 use incoming::Parsed;
-use limiter::Limiter;
+use limiter::{Limiter, Token};
 use prost::Message;
 use std::{sync::Arc, time::Duration};
 use window::Window;
@@ -67,7 +66,7 @@ impl Protocol {
     /// The state of a connection that opens at time zero.
     pub fn new(config: Arc<Config>) -> Self {
         Self {
-            limiter: Limiter::new(&config),
+            limiter: Limiter::default(),
             login: if config.login_required {
                 Login::NotStarted
             } else {
@@ -85,8 +84,10 @@ impl Protocol {
         self.last_message = now;
         let message = incoming.parse();
         match self.limiter.take(&self.config, message.type_number(), now) {
-            Ok(()) => self.judge(message, now),
-            Err(wait) => self.rate_limited(self.repeatable(message.peeked_id()), wait, now),
+            Token::Now => self.judge(message, now),
+            Token::Refused { wait } => {
+                self.rate_limited(self.repeatable(message.peeked_id()), wait, now)
+            }
         }
     }
 
@@ -150,7 +151,7 @@ impl Protocol {
     /// Notes that the server has not read for the last `pause`.
     pub fn credit_pause(&mut self, pause: Duration, now: Duration) {
         self.last_message = now.min(self.last_message + pause);
-        self.limiter.excuse(now.saturating_sub(pause)..now);
+        self.limiter.credit_pause(pause, now);
     }
 
     /// The first of the deadlines for the login, the session and idleness.
