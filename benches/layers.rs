@@ -30,7 +30,7 @@ fn judge(rate: Rate) -> impl FnMut(&Bytes) -> Option<Bytes> {
     let config = Config::builder().login_required(false).rate(rate);
     let config = config.abuse_invalid_envelopes(usize::MAX).abuse_rate_limited(usize::MAX);
     let (mut protocol, mut now) =
-        (Protocol::new(Arc::new(config.build().unwrap())), Duration::ZERO);
+        (Protocol::new(Arc::new(config.build().unwrap()), Duration::ZERO), Duration::ZERO);
     move |message| {
         now += Duration::from_micros(1);
         let incoming = match message.len() {

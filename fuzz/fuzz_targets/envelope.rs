@@ -29,7 +29,7 @@ fuzz_target!(|message: &[u8]| {
             .max_envelope_bytes(LIMIT)
             .rate(Rate::per_second(1, 1))
             .rate_for(MessageType::MessageAck, Rate::per_second(1, 1));
-        let mut protocol = Protocol::new(Arc::new(config.build().unwrap()));
+        let mut protocol = Protocol::new(Arc::new(config.build().unwrap()), Duration::ZERO);
         match judge(&mut protocol, message) {
             Outcome::Error(3003, id) if message.len() > LIMIT => check_peeked_id(message, &id),
             outcome => assert_eq!(Some(outcome), by_the_rules(message, login_required)),

@@ -1,9 +1,11 @@
 //! The wire contract as a state machine: a message and the time go in, a verdict comes out.
 //!
-//! It has no socket and no clock. Every time is the [`Duration`] since the connection opened.
+//! It has no socket and no clock. Every time is the [`Duration`] since one fixed moment.
 
+mod deadlines;
 mod incoming;
 mod limiter;
+mod offences;
 mod window;
 
 pub use incoming::{Incoming, PEEK_BYTES};
@@ -14,11 +16,12 @@ use crate::{
     message::{CheckedMessage, ClientMessage, Closing, Peek, Request, banned},
     proto::{MessageType, Ping, Pong},
 };
+use deadlines::Deadlines;
 use incoming::Parsed;
 use limiter::{Limiter, Token};
+use offences::{Offence, Offences};
 use prost::Message;
 use std::{sync::Arc, time::Duration};
-use window::Window;
 
 /// What to do about a message.
 #[derive(Debug)]
@@ -40,48 +43,24 @@ pub enum Verdict {
 pub struct Protocol {
     config: Arc<Config>,
     limiter: Limiter,
-    login: Login,
-    last_message: Duration,
-    suspended_since: Option<Duration>,
-    /// Made at the first offence, so that a polite connection does not pay for it.
-    offences: Option<Box<Offences>>,
-}
-
-#[derive(Clone, Copy, Debug)]
-enum Login {
-    NotStarted,
-    Started { at: Duration },
-    Done { session_ends: Option<Duration> },
-}
-
-#[derive(Debug, Default)]
-struct Offences {
-    invalid_envelopes: Window,
-    rate_limited: Window,
-    filler_frames: Window,
-    discarded_bytes: Window,
+    deadlines: Deadlines,
+    offences: Offences,
 }
 
 impl Protocol {
-    /// The state of a connection that opens at time zero.
-    pub fn new(config: Arc<Config>) -> Self {
+    /// The state of a connection that opens `now`.
+    pub fn new(config: Arc<Config>, now: Duration) -> Self {
         Self {
             limiter: Limiter::default(),
-            login: if config.login_required {
-                Login::NotStarted
-            } else {
-                Login::Done { session_ends: None }
-            },
-            last_message: Duration::ZERO,
-            suspended_since: None,
-            offences: None,
+            deadlines: Deadlines::new(&config, now),
+            offences: Offences::default(),
             config,
         }
     }
 
     /// Applies the rules that do not depend on earlier requests having been handled.
     pub fn receive(&mut self, incoming: Incoming<'_>, now: Duration) -> Verdict {
-        self.last_message = now;
+        self.deadlines.message_received(now);
         let message = incoming.parse();
         match self.limiter.take(&self.config, message.type_number(), now) {
             Token::Now => self.judge(message, now),
@@ -94,7 +73,7 @@ impl Protocol {
     /// Applies the remaining rules, once the requests before this one have been handled: one of
     /// those may be the login.
     pub fn check(&self, request: &Request) -> Result<CheckedMessage, Error> {
-        if !matches!(self.login, Login::Done { .. }) && !request.is_auth() {
+        if self.deadlines.awaits_login() && !request.is_auth() {
             return Err(Error::new(ErrorCode::UNKNOWN_MESSAGE_TYPE)
                 .with_message("Log in first: authentication is required"));
         }
@@ -103,23 +82,13 @@ impl Protocol {
 
     /// Counts a control frame or an empty frame.
     pub fn filler_frame(&mut self, now: Duration) -> Option<Closing> {
-        let count = self.offences.get_or_insert_default().filler_frames.add(
-            1,
-            now,
-            self.config.abuse_window,
-        );
-        (count > self.config.abuse_filler_frames)
-            .then(|| Closing::silent(DisconnectReason::FrameFlood))
+        let is_abuse = self.count(Offence::FillerFrame, 1, now);
+        is_abuse.then(|| Closing::silent(DisconnectReason::FrameFlood))
     }
 
     /// Counts discarded bytes of the oversized message that starts with `head`.
     pub fn discarded(&mut self, bytes: usize, head: &[u8], now: Duration) -> Option<Closing> {
-        let total = self.offences.get_or_insert_default().discarded_bytes.add(
-            bytes,
-            now,
-            self.config.abuse_window,
-        );
-        (total >= self.config.abuse_discarded_bytes).then(|| self.beyond_discarding(head))
+        self.count(Offence::DiscardedByte, bytes, now).then(|| self.beyond_discarding(head))
     }
 
     /// The end of a connection whose message, starting with `head`, is too much to discard.
@@ -131,57 +100,43 @@ impl Protocol {
 
     /// Ends the login phase.
     pub fn logged_in(&mut self, session_ends: Option<Duration>) {
-        self.login = Login::Done { session_ends };
+        self.deadlines.logged_in(session_ends);
     }
 
     /// True while the server leaves the client's messages in the socket.
     pub fn is_reading_suspended(&self) -> bool {
-        self.suspended_since.is_some()
+        self.deadlines.is_suspended()
     }
 
     /// Notes that the server stops reading, or goes on. The client is not blamed for the time between.
     pub fn set_reading_suspended(&mut self, suspended: bool, now: Duration) {
         if suspended {
-            self.suspended_since.get_or_insert(now);
-        } else if let Some(since) = self.suspended_since.take() {
-            self.credit_pause(now.saturating_sub(since), now);
+            self.deadlines.suspend(now);
+        } else {
+            self.limiter.credit_pause(self.deadlines.resume(now), now);
         }
     }
 
     /// Notes that the server has not read for the last `pause`.
     pub fn credit_pause(&mut self, pause: Duration, now: Duration) {
-        self.last_message = now.min(self.last_message + pause);
+        self.deadlines.postpone(pause, now);
         self.limiter.credit_pause(pause, now);
     }
 
     /// The first of the deadlines for the login, the session and idleness.
     pub fn deadline(&self) -> Option<Duration> {
-        self.first_deadline().map(|(at, _)| at)
+        self.deadlines.first(&self.config).map(|(at, _)| at)
     }
 
     /// How the connection ends when the [`deadline`](Self::deadline) has passed.
     pub fn expiry(&self) -> Closing {
-        match self.first_deadline() {
+        match self.deadlines.first(&self.config) {
             Some((_, reason @ DisconnectReason::SessionExpired)) => {
                 Closing::fatal(reason, ErrorCode::EXPIRED_SESSION)
             }
             Some((_, reason)) => Closing::silent(reason),
             None => Closing::silent(DisconnectReason::Idle),
         }
-    }
-
-    fn first_deadline(&self) -> Option<(Duration, DisconnectReason)> {
-        use DisconnectReason::{Idle, LoginTimeout, SessionExpired};
-        let login = match self.login {
-            Login::NotStarted => Some((self.config.login_start_timeout, LoginTimeout)),
-            Login::Started { at } => Some((at + self.config.login_finish_timeout, LoginTimeout)),
-            Login::Done { session_ends } => session_ends.map(|at| (at, SessionExpired)),
-        };
-        let idle = self
-            .suspended_since
-            .is_none()
-            .then(|| (self.last_message + self.config.idle_timeout, Idle));
-        login.into_iter().chain(idle).min_by_key(|(at, _)| *at)
     }
 
     /// Rules 2 to 5 of `docs/protocol.md`, for a message that has a token.
@@ -220,8 +175,8 @@ impl Protocol {
             _ if ClientMessage::has_type(type_number)
                 || self.config.extra_types.contains(&type_number) =>
             {
-                if matches!(self.login, Login::NotStarted) && request.is_auth() {
-                    self.login = Login::Started { at: now };
+                if request.is_auth() {
+                    self.deadlines.auth_message_received(&self.config, now);
                 }
                 Verdict::Handle(request)
             }
@@ -230,12 +185,7 @@ impl Protocol {
     }
 
     fn rate_limited(&mut self, id: String, wait: Duration, now: Duration) -> Verdict {
-        let count = self.offences.get_or_insert_default().rate_limited.add(
-            1,
-            now,
-            self.config.abuse_window,
-        );
-        if count < self.config.abuse_rate_limited {
+        if !self.count(Offence::RateLimited, 1, now) {
             return Verdict::Reject(id, Error::new(ErrorCode::RATE_LIMITED).with_retry_after(wait));
         }
         Verdict::Close(
@@ -247,18 +197,18 @@ impl Protocol {
     /// A 3005 with `message`, or with the catalog's text if that is empty.
     fn invalid(&mut self, message: String, now: Duration) -> Verdict {
         let error = Error::new(ErrorCode::INVALID_ENVELOPE).with_message(message);
-        let count = self.offences.get_or_insert_default().invalid_envelopes.add(
-            1,
-            now,
-            self.config.abuse_window,
-        );
-        if count < self.config.abuse_invalid_envelopes {
+        if !self.count(Offence::InvalidEnvelope, 1, now) {
             return Verdict::Reject(String::new(), error);
         }
         Verdict::Close(Closing::fatal(
             DisconnectReason::InvalidEnvelopes,
             error.or_close_with(CloseCode::ABUSE),
         ))
+    }
+
+    /// Returns true if the offence has become abuse.
+    fn count(&mut self, offence: Offence, amount: usize, now: Duration) -> bool {
+        self.offences.add(offence, amount, now, &self.config)
     }
 
     fn too_large(&self) -> Error {

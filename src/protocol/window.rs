@@ -30,3 +30,27 @@ impl Window {
         self.total
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LENGTH: Duration = Duration::from_secs(10);
+
+    #[test]
+    fn an_amount_counts_for_exactly_the_windows_length() {
+        let mut window = Window::default();
+        let sums = [(1, 0), (10, 9_999), (100, 10_000), (1_000, 30_000)]
+            .map(|(amount, ms)| window.add(amount, Duration::from_millis(ms), LENGTH));
+        assert_eq!(sums, [1, 11, 110, 1_000]);
+    }
+
+    #[test]
+    fn its_memory_is_bounded_however_often_it_is_added_to() {
+        let mut window = Window::default();
+        for micros in (0..20_000_000).step_by(100) {
+            window.add(1, Duration::from_micros(micros), LENGTH);
+        }
+        assert!(window.slots.len() as u64 <= SLOTS);
+    }
+}

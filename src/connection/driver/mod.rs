@@ -69,7 +69,7 @@ impl Driver {
             head_bytes: PEEK_BYTES,
         };
         Self {
-            protocol: Protocol::new(context.config.clone()),
+            protocol: Protocol::new(context.config.clone(), Duration::ZERO),
             context,
             registered,
             state: State::Open,
