@@ -9,14 +9,23 @@ use std::time::Duration;
 /// After a pause TCP needs a few round trips to deliver what piled up.
 const CATCH_UP: Duration = Duration::from_secs(1);
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Limiter {
-    shared: Bucket,
+    shared: Meter,
     /// Made on first use, so that an idle connection has none.
-    by_type: Vec<(i32, Bucket)>,
+    by_type: Vec<(i32, Meter)>,
+    opened: Duration,
     /// How late a message may be through the server's fault, if it is read before `caught_up`.
     lag: Duration,
     caught_up: Duration,
+}
+
+/// A bucket, and beside it the long-run account that tells a stalled network from a flood.
+#[derive(Debug)]
+struct Meter {
+    bucket: Bucket,
+    /// The time by which a client at exactly the rate would have sent what this one has.
+    on_schedule_at: Duration,
 }
 
 /// What a message gets from its bucket.
@@ -24,19 +33,38 @@ pub(super) struct Limiter {
 pub(super) enum Token {
     /// It has one.
     Now,
-    /// There is none for this long.
-    Refused { wait: Duration },
+    /// There is none for this long. `is_flood` is false if a delay on the way can explain that.
+    Refused { wait: Duration, is_flood: bool },
 }
 
 impl Limiter {
+    pub(super) fn new(now: Duration) -> Self {
+        Self {
+            shared: Meter::new(now),
+            by_type: Vec::new(),
+            opened: now,
+            lag: Duration::ZERO,
+            caught_up: Duration::ZERO,
+        }
+    }
+
     /// Takes a token for a message of this type.
     pub(super) fn take(&mut self, config: &Config, type_number: i32, now: Duration) -> Token {
         let earliest = now.saturating_sub(self.lag(now));
-        let (bucket, rate) = self.bucket_for(config, type_number);
-        match bucket.take(rate, earliest..=now) {
+        let (meter, rate) = self.meter_for(config, type_number);
+        // No network holds a message for longer than the idle timeout and keeps its connection.
+        let schedule = meter.on_schedule_at.max(earliest.saturating_sub(config.idle_timeout));
+        let token = match meter.bucket.take(rate, earliest..=now) {
             Ok(_) => Token::Now,
-            Err(next_token) => Token::Refused { wait: next_token - now },
+            Err(next_token) => {
+                let is_flood = schedule > now + rate.interval * (rate.burst - 1);
+                Token::Refused { wait: next_token - now, is_flood }
+            }
+        };
+        if !matches!(token, Token::Refused { is_flood: true, .. }) {
+            meter.on_schedule_at = schedule + rate.interval;
         }
+        token
     }
 
     /// Notes that nothing was read for the last `pause`, so that what piled up does not count as a burst.
@@ -50,7 +78,7 @@ impl Limiter {
         if now < self.caught_up { self.lag } else { Duration::ZERO }
     }
 
-    fn bucket_for(&mut self, config: &Config, type_number: i32) -> (&mut Bucket, Rate) {
+    fn meter_for(&mut self, config: &Config, type_number: i32) -> (&mut Meter, Rate) {
         let Some(rate) = config.own_rate(type_number) else {
             return (&mut self.shared, config.rate);
         };
@@ -58,10 +86,16 @@ impl Limiter {
             Some(index) => index,
             None => {
                 self.by_type.reserve_exact(1);
-                self.by_type.push((type_number, Bucket::default()));
+                self.by_type.push((type_number, Meter::new(self.opened)));
                 self.by_type.len() - 1
             }
         };
         (&mut self.by_type[index].1, rate)
+    }
+}
+
+impl Meter {
+    fn new(opened: Duration) -> Self {
+        Self { bucket: Bucket::default(), on_schedule_at: opened }
     }
 }

@@ -51,7 +51,7 @@ impl Protocol {
     /// The state of a connection that opens `now`.
     pub fn new(config: Arc<Config>, now: Duration) -> Self {
         Self {
-            limiter: Limiter::default(),
+            limiter: Limiter::new(now),
             deadlines: Deadlines::new(&config, now),
             offences: Offences::default(),
             config,
@@ -64,8 +64,15 @@ impl Protocol {
         let message = incoming.parse();
         match self.limiter.take(&self.config, message.type_number(), now) {
             Token::Now => self.judge(message, now),
-            Token::Refused { wait } => {
-                self.rate_limited(self.repeatable(message.peeked_id()), wait, now)
+            Token::Refused { wait, is_flood } => {
+                let id = self.repeatable(message.peeked_id());
+                if is_flood && self.count(Offence::RateLimited, 1, now) {
+                    let ban = banned(self.config.ban_duration);
+                    return Verdict::Close(
+                        Closing::fatal(DisconnectReason::MessageFlood, ban).answering(id),
+                    );
+                }
+                Verdict::Reject(id, Error::new(ErrorCode::RATE_LIMITED).with_retry_after(wait))
             }
         }
     }
@@ -182,16 +189,6 @@ impl Protocol {
             }
             _ => reject(ErrorCode::UNKNOWN_MESSAGE_TYPE),
         }
-    }
-
-    fn rate_limited(&mut self, id: String, wait: Duration, now: Duration) -> Verdict {
-        if !self.count(Offence::RateLimited, 1, now) {
-            return Verdict::Reject(id, Error::new(ErrorCode::RATE_LIMITED).with_retry_after(wait));
-        }
-        Verdict::Close(
-            Closing::fatal(DisconnectReason::MessageFlood, banned(self.config.ban_duration))
-                .answering(id),
-        )
     }
 
     /// A 3005 with `message`, or with the catalog's text if that is empty.

@@ -22,6 +22,7 @@ mod login;
 mod message_rules;
 mod properties;
 mod pushes;
+mod real_networks;
 mod relay_example;
 mod schema;
 mod shutdown;

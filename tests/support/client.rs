@@ -215,6 +215,13 @@ impl Client {
         M::decode(envelope.payload).unwrap()
     }
 
+    /// The next envelope's id, and its error if it is one.
+    pub async fn outcome(&mut self) -> (String, Option<proto::Error>) {
+        let envelope = self.envelope().await;
+        let is_error = envelope.r#type() == MessageType::Error;
+        (envelope.request_id, is_error.then(|| Message::decode(envelope.payload).unwrap()))
+    }
+
     pub async fn echo(&mut self, id: &str) -> proto::MessageSend {
         self.expect(MessageType::MessageSend, id).await
     }
