@@ -13,7 +13,7 @@ mod relay;
 use clap::Parser;
 use relay::{Relay, Store};
 use sovereign_envelope::{Config, Hub, Server};
-use std::{error::Error, net::SocketAddr};
+use std::{error::Error, net::SocketAddr, time::Duration};
 use tokio::net::TcpListener;
 
 /// A small Sovereign relay. A client logs in by sending its token as AuthRequest.username.
@@ -47,7 +47,9 @@ async fn main() -> Result<(), Box<dyn Error>> {
     flags.admin.iter().for_each(|(name, token)| store.issue_token(name, token, true));
     flags.user.iter().for_each(|(name, token)| store.issue_token(name, token, false));
 
-    let server = Server::new(Config::default(), Relay(store.clone()));
+    // Sovereign's app never resends, so a message waits for its token and is not refused.
+    let config = Config::builder().pace(Duration::from_secs(10)).build()?;
+    let server = Server::new(config, Relay(store.clone()));
     if let Some(url) = &flags.nats {
         join(server.hub(), url).await?;
     }

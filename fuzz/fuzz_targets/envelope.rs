@@ -58,6 +58,7 @@ fn judge(protocol: &mut Protocol, message: &[u8]) -> Outcome {
     };
     let reply = match protocol.receive(incoming, Duration::ZERO) {
         Verdict::Ignore => return Outcome::Dropped,
+        Verdict::Later(..) => panic!("pacing is off"),
         Verdict::Close(closing) => panic!("one message closed the connection: {closing:?}"),
         Verdict::Reject(id, error) => encode_error(&error, &id.into(), LIMIT),
         Verdict::Pong(id, pong) => encode(&pong.into(), &id, LIMIT).unwrap(),

@@ -37,21 +37,25 @@ impl Setting for bool {
 
 impl Setting for usize {
     fn check(&self) -> Result<(), &'static str> {
-        (*self > 0).then_some(()).ok_or("must be at least 1")
+        if *self == 0 { Err("must be at least 1") } else { Ok(()) }
     }
 }
 
-impl Setting for Option<usize> {
+impl<T: Setting> Setting for Option<T> {
     fn check(&self) -> Result<(), &'static str> {
-        self.iter().try_for_each(Setting::check)
+        match self {
+            Some(value) => value.check(),
+            None => Ok(()),
+        }
     }
 }
 
 impl Setting for Duration {
     fn check(&self) -> Result<(), &'static str> {
-        (!self.is_zero() && *self <= LONGEST_WAIT)
-            .then_some(())
-            .ok_or("must be above zero and at most a year")
+        if self.is_zero() || *self > LONGEST_WAIT {
+            return Err("must be above zero and at most a year");
+        }
+        Ok(())
     }
 }
 

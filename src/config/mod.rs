@@ -18,7 +18,11 @@ const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// Declares each plain setting once: its field, its default, its setter and its range check.
 macro_rules! settings {
-    ($($(#[$doc:meta])* $name:ident: $type:ty = $default:expr;)*) => {
+    (
+        $($(#[$doc:meta])* $name:ident: $type:ty = $default:expr;)*
+        @off_by_default
+        $($(#[$optional_doc:meta])* $optional:ident: $optional_type:ty;)*
+    ) => {
         /// A server's limits and policies. The default is Sovereign's contract, with login required.
         ///
         /// ```
@@ -33,6 +37,7 @@ macro_rules! settings {
         #[derive(Clone, Debug)]
         pub struct Config {
             $(pub(crate) $name: $type,)*
+            $(pub(crate) $optional: Option<$optional_type>,)*
             pub(crate) type_rates: Vec<(i32, Rate)>,
             pub(crate) extra_types: Vec<i32>,
             pub(crate) allowed_origins: Vec<String>,
@@ -44,6 +49,7 @@ macro_rules! settings {
             fn default() -> Self {
                 Self {
                     $($name: $default,)*
+                    $($optional: None,)*
                     // Sovereign's client acknowledges its whole offline backlog at once.
                     type_rates: vec![(MessageType::MessageAck.into(), Rate::per_second(1_000, 5_000))],
                     extra_types: Vec::new(),
@@ -57,11 +63,19 @@ macro_rules! settings {
         impl Config {
             fn check_ranges(&self) -> Result<(), ConfigError> {
                 $(check::Setting::check(&self.$name).map_err(|why| ConfigError::new(stringify!($name), why))?;)*
+                $(check::Setting::check(&self.$optional).map_err(|why| ConfigError::new(stringify!($optional), why))?;)*
                 Ok(())
             }
         }
 
         impl ConfigBuilder {
+            $(
+                $(#[$optional_doc])*
+                pub fn $optional(mut self, value: impl Into<Option<$optional_type>>) -> Self {
+                    self.config.$optional = value.into();
+                    self
+                }
+            )*
             $(
                 $(#[$doc])*
                 pub fn $name(mut self, value: $type) -> Self {
@@ -132,6 +146,12 @@ settings! {
     sanction_lifetime: Duration = Duration::from_secs(24 * 3600);
     /// How many of those it remembers; the one nearest its end makes room. Default: 100,000.
     max_sanctions: usize = 100_000;
+
+    @off_by_default
+    /// Lets a message wait up to this long for its token, in place of refusing it with 3004.
+    ///
+    /// Sovereign's app never resends a message, so a relay for it should set about 10 s. Default: off.
+    pace: Duration;
 }
 
 impl Config {

@@ -1,39 +1,80 @@
-//! Requests that wait for a busy handler.
+//! Messages that have been read and wait: for their token, or for a busy handler.
 
-use crate::message::Request;
-use std::collections::VecDeque;
+use crate::{message::Request, protocol::Verdict};
+use std::{collections::VecDeque, time::Duration};
+
+/// It allocates only while something waits.
+#[derive(Debug, Default)]
+pub(super) struct ReadAhead(Option<Box<Waiting>>);
 
 #[derive(Debug, Default)]
-pub(super) struct ReadAhead {
-    requests: VecDeque<Request>,
+struct Waiting {
+    /// These have their token, and came before all that are paced.
+    for_handler: VecDeque<Request>,
+    /// Each with the time of its token.
+    paced: VecDeque<(Duration, Verdict)>,
     bytes: usize,
 }
 
 impl ReadAhead {
     pub(super) fn is_empty(&self) -> bool {
-        self.requests.is_empty()
+        self.0.is_none()
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.bytes
+        self.0.as_ref().map_or(0, |waiting| waiting.bytes)
+    }
+
+    /// When the first paced message may go on.
+    pub(super) fn next_due(&self) -> Option<Duration> {
+        self.0.as_ref()?.paced.front().map(|(due, _)| *due)
     }
 
     pub(super) fn push(&mut self, mut request: Request) {
-        self.bytes += cost(&request);
+        let waiting = self.0.get_or_insert_default();
         request.detach();
-        self.requests.push_back(request);
+        waiting.bytes += request_cost(&request);
+        waiting.for_handler.push_back(request);
     }
 
     pub(super) fn pop(&mut self) -> Option<Request> {
-        let request = self.requests.pop_front()?;
-        self.bytes -= cost(&request);
-        if self.requests.is_empty() {
-            self.requests = VecDeque::new();
-        }
+        let request = self.0.as_mut()?.for_handler.pop_front()?;
+        self.forget(request_cost(&request));
         Some(request)
+    }
+
+    pub(super) fn push_paced(&mut self, due: Duration, mut verdict: Verdict) {
+        let waiting = self.0.get_or_insert_default();
+        if let Verdict::Handle(request) = &mut verdict {
+            request.detach();
+        }
+        waiting.bytes += paced_cost(&verdict);
+        waiting.paced.push_back((due, verdict));
+    }
+
+    pub(super) fn pop_due(&mut self, now: Duration) -> Option<Verdict> {
+        let (_, verdict) = self.0.as_mut()?.paced.pop_front_if(|(due, _)| *due <= now)?;
+        self.forget(paced_cost(&verdict));
+        Some(verdict)
+    }
+
+    fn forget(&mut self, cost: usize) {
+        match &mut self.0 {
+            Some(waiting) if waiting.bytes > cost => waiting.bytes -= cost,
+            _ => self.0 = None,
+        }
     }
 }
 
-fn cost(request: &Request) -> usize {
+fn request_cost(request: &Request) -> usize {
     size_of::<Request>() + request.envelope().len()
+}
+
+fn paced_cost(verdict: &Verdict) -> usize {
+    let on_heap = match verdict {
+        Verdict::Handle(request) => request.envelope().len(),
+        Verdict::Reject(id, _) | Verdict::Pong(id, _) => id.len(),
+        _ => 0,
+    };
+    size_of::<(Duration, Verdict)>() + on_heap
 }

@@ -33,6 +33,8 @@ struct Meter {
 pub(super) enum Token {
     /// It has one.
     Now,
+    /// It has reserved the one that comes at this time.
+    At(Duration),
     /// There is none for this long. `is_flood` is false if a delay on the way can explain that.
     Refused { wait: Duration, is_flood: bool },
 }
@@ -50,12 +52,14 @@ impl Limiter {
 
     /// Takes a token for a message of this type.
     pub(super) fn take(&mut self, config: &Config, type_number: i32, now: Duration) -> Token {
+        let latest = now + config.pace.unwrap_or_default();
         let earliest = now.saturating_sub(self.lag(now));
         let (meter, rate) = self.meter_for(config, type_number);
         // No network holds a message for longer than the idle timeout and keeps its connection.
         let schedule = meter.on_schedule_at.max(earliest.saturating_sub(config.idle_timeout));
-        let token = match meter.bucket.take(rate, earliest..=now) {
-            Ok(_) => Token::Now,
+        let token = match meter.bucket.take(rate, earliest..=latest) {
+            Ok(at) if at <= now => Token::Now,
+            Ok(at) => Token::At(at),
             Err(next_token) => {
                 let is_flood = schedule > now + rate.interval * (rate.burst - 1);
                 Token::Refused { wait: next_token - now, is_flood }

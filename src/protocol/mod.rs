@@ -34,6 +34,8 @@ pub enum Verdict {
     Pong(String, Pong),
     /// Pass it to [`Protocol::check`] when the handler is free.
     Handle(Request),
+    /// The message is paced: this is the verdict, but not before this time.
+    Later(Duration, Box<Verdict>),
     /// End the connection.
     Close(Closing),
 }
@@ -64,6 +66,10 @@ impl Protocol {
         let message = incoming.parse();
         match self.limiter.take(&self.config, message.type_number(), now) {
             Token::Now => self.judge(message, now),
+            Token::At(due) => match self.judge(message, now) {
+                verdict @ (Verdict::Ignore | Verdict::Close(_)) => verdict,
+                verdict => Verdict::Later(due, Box::new(verdict)),
+            },
             Token::Refused { wait, is_flood } => {
                 let id = self.repeatable(message.peeked_id());
                 if is_flood && self.count(Offence::RateLimited, 1, now) {

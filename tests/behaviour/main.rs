@@ -20,6 +20,7 @@ mod escalation;
 mod handler_faults;
 mod login;
 mod message_rules;
+mod pacing;
 mod properties;
 mod pushes;
 mod real_networks;

@@ -47,6 +47,9 @@ pub struct ServeFlags {
     /// Messages that one connection may send at once
     #[arg(long, env = "SOVEREIGN_BURST", default_value_t = 10)]
     pub burst: u32,
+    /// Let a message wait this long for its token, in place of refusing it; 0s is off
+    #[arg(long, env = "SOVEREIGN_PACE", default_value = "0s", value_parser = parse_duration, value_name = "TIME")]
+    pace: Duration,
     /// The largest envelope
     #[arg(
         long,
@@ -120,6 +123,7 @@ impl ServeFlags {
         let builder = Config::builder()
             .login_required(false)
             .rate(Rate::per_second(self.rate, self.burst))
+            .pace(Some(self.pace).filter(|pace| !pace.is_zero()))
             .max_envelope_bytes(self.max_envelope_bytes)
             .max_connections(self.max_connections)
             .max_connections_per_address(self.max_connections_per_address)

@@ -24,6 +24,7 @@ impl Driver {
             self.write_deadline(),
             self.closing_deadline(),
             self.call_deadline(),
+            self.read_ahead.next_due(),
         ];
         let Some(first) = deadlines.into_iter().flatten().min() else { return false };
         if !self.timer.poll_fired(cx, first) {

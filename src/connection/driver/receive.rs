@@ -27,12 +27,15 @@ impl Driver {
         self.next_admitted()
     }
 
-    /// Applies the rules to the frames that have been read, until one is a request for the handler.
+    /// Carries out the verdicts on paced messages that are due, and then on the frames that have
+    /// been read, until one is a request for the handler.
     pub(super) fn next_admitted(&mut self) -> Option<Request> {
-        while self.state == State::Open && !self.must_advance() && self.may_read() {
-            let arrival = self.transport.next_arrival()?;
-            self.work_done += 1 + arrival.wire_bytes / 1024;
-            let verdict = self.judge(arrival);
+        while !self.must_advance() {
+            let verdict = match self.read_ahead.pop_due(self.timer.now) {
+                Some(verdict) => verdict,
+                None => self.judge_next_frame()?,
+            };
+            self.work_done += 1;
             if let Some(request) = self.carry_out(verdict) {
                 return Some(request);
             }
@@ -100,6 +103,20 @@ impl Driver {
         true
     }
 
+    fn judge_next_frame(&mut self) -> Option<Verdict> {
+        if self.state != State::Open || !self.may_read() {
+            return None;
+        }
+        let arrival = self.transport.next_arrival()?;
+        self.work_done += arrival.wire_bytes / 1024;
+        let verdict = self.judge(arrival);
+        // A request that has its token, from another bucket perhaps, still keeps its place.
+        if matches!(verdict, Verdict::Handle(_)) && self.read_ahead.next_due().is_some() {
+            return Some(Verdict::Later(self.timer.now, Box::new(verdict)));
+        }
+        Some(verdict)
+    }
+
     fn judge(&mut self, arrival: Arrival) -> Verdict {
         let close = |reason| Verdict::Close(Closing::silent(reason));
         if let Some(closing) = self.count_waste(&arrival) {
@@ -151,6 +168,7 @@ impl Driver {
         match verdict {
             Verdict::Handle(request) => return Some(request),
             Verdict::Ignore => {}
+            Verdict::Later(due, verdict) => self.read_ahead.push_paced(due, *verdict),
             Verdict::Pong(id, pong) => _ = self.queue.reply(&pong.into(), &id, Caller::Actor),
             Verdict::Reject(id, error) => {
                 _ = self.queue.fail(error, id.into(), Caller::Actor);
