@@ -1,6 +1,9 @@
 //! A client's data message, before any rule is applied to it.
 
-use crate::message::{Peek, Request};
+use crate::{
+    message::{Peek, Request},
+    proto::MessageType,
+};
 use bytes::Bytes;
 
 /// A 3003 or 3004 repeats a request's id if that lies within this many first bytes.
@@ -46,6 +49,10 @@ impl Parsed {
             Self::Oversized(peek) => peek.type_number,
             Self::NoEnvelope | Self::Text => 0,
         }
+    }
+
+    pub(super) fn is_ping(&self) -> bool {
+        matches!(self, Self::Request(request) if request.type_number == i32::from(MessageType::Ping))
     }
 
     /// The id, if it lies within the first [`PEEK_BYTES`].

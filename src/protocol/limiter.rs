@@ -1,5 +1,6 @@
 //! A connection's buckets, and the credit for time in which the server was not reading.
 
+use super::incoming::Parsed;
 use crate::{
     buckets::Bucket,
     config::{Config, Rate},
@@ -9,12 +10,16 @@ use std::time::Duration;
 /// After a pause TCP needs a few round trips to deliver what piled up.
 const CATCH_UP: Duration = Duration::from_secs(1);
 
+/// A `PING` needs no token if there has been no other for this long.
+const HEARTBEAT_GAP: Duration = Duration::from_secs(5);
+
 #[derive(Debug)]
 pub(super) struct Limiter {
     shared: Meter,
     /// Made on first use, so that an idle connection has none.
     by_type: Vec<(i32, Meter)>,
     opened: Duration,
+    last_ping: Option<Duration>,
     /// How late a message may be through the server's fault, if it is read before `caught_up`.
     lag: Duration,
     caught_up: Duration,
@@ -45,16 +50,34 @@ impl Limiter {
             shared: Meter::new(now),
             by_type: Vec::new(),
             opened: now,
+            last_ping: None,
             lag: Duration::ZERO,
             caught_up: Duration::ZERO,
         }
     }
 
-    /// Takes a token for a message of this type.
-    pub(super) fn take(&mut self, config: &Config, type_number: i32, now: Duration) -> Token {
-        let latest = now + config.pace.unwrap_or_default();
+    /// Takes a token for a message.
+    pub(super) fn take(&mut self, config: &Config, message: &Parsed, now: Duration) -> Token {
+        if message.is_ping() {
+            let previous = self.last_ping.replace(now);
+            if previous.is_none_or(|at| at + HEARTBEAT_GAP <= now) {
+                // It pays if it can. A client that gets no PONG takes the connection for dead.
+                self.take_by(config, message, now, now);
+                return Token::Now;
+            }
+        }
+        self.take_by(config, message, now, now + config.pace.unwrap_or_default())
+    }
+
+    fn take_by(
+        &mut self,
+        config: &Config,
+        message: &Parsed,
+        now: Duration,
+        latest: Duration,
+    ) -> Token {
         let earliest = now.saturating_sub(self.lag(now));
-        let (meter, rate) = self.meter_for(config, type_number);
+        let (meter, rate) = self.meter_for(config, message.type_number());
         // No network holds a message for longer than the idle timeout and keeps its connection.
         let schedule = meter.on_schedule_at.max(earliest.saturating_sub(config.idle_timeout));
         let token = match meter.bucket.take(rate, earliest..=latest) {

@@ -64,7 +64,7 @@ impl Protocol {
     pub fn receive(&mut self, incoming: Incoming<'_>, now: Duration) -> Verdict {
         self.deadlines.message_received(now);
         let message = incoming.parse();
-        match self.limiter.take(&self.config, message.type_number(), now) {
+        match self.limiter.take(&self.config, &message, now) {
             Token::Now => self.judge(message, now),
             Token::At(due) => match self.judge(message, now) {
                 verdict @ (Verdict::Ignore | Verdict::Close(_)) => verdict,

@@ -5,6 +5,7 @@ use crate::{
     frames::*,
     harness::{MS, Relay, SECOND, no_login},
 };
+use sovereign_envelope::Rate;
 use tokio::time::sleep;
 
 /// Sends `count` messages at once. Returns how many 3004s came, and whether the last was fatal.
@@ -59,4 +60,21 @@ async fn a_steady_flood_saves_nothing_up() {
         sleep(14 * MS).await;
     }
     assert_eq!(refused, 300);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_heartbeat_survives_an_empty_bucket_once_in_five_seconds() {
+    for pace in [None, Some(70 * SECOND)] {
+        let mut client = Relay::new(no_login().rate(Rate::per_minute(1, 1)).pace(pace)).pipe();
+        client.write(&binary(&post("m", "c")).repeat(1 + usize::from(pace.is_some()))).await;
+        client.echo("m").await;
+        client.alive().await;
+        for _ in 0..2 {
+            sleep(5 * SECOND - MS).await;
+            client.send(&heartbeat("soon")).await;
+            client.error(3004, "soon").await;
+        }
+        sleep(5 * SECOND).await;
+        client.alive().await;
+    }
 }
