@@ -1,16 +1,21 @@
 //! What all connections of one server share.
 
-use crate::{config::Config, telemetry::Telemetry};
+use crate::{clock::Clock, config::Config, telemetry::Telemetry};
 use std::sync::Arc;
 
 #[derive(Debug)]
 pub(crate) struct ServerContext {
     pub config: Arc<Config>,
     pub telemetry: Telemetry,
+    pub clock: Clock,
 }
 
 impl ServerContext {
     pub(crate) fn new(config: Config) -> Arc<Self> {
-        Arc::new(Self { config: Arc::new(config), telemetry: Telemetry::new() })
+        Arc::new(Self {
+            config: Arc::new(config),
+            telemetry: Telemetry::new(),
+            clock: Clock::new(),
+        })
     }
 }

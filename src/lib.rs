@@ -13,6 +13,8 @@ mod config;
 
 mod telemetry;
 
+mod clock;
+
 mod buckets;
 
 mod protocol;

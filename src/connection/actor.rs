@@ -30,11 +30,11 @@ pub(crate) fn spawn<H: Handler>(
     registration: Registration,
     state: H::State,
 ) -> JoinHandle<DisconnectReason> {
-    let Registration { hub, id, address, queue, .. } = &registration;
+    let Registration { id, address, queue, .. } = &registration;
     // No parent: the span of an HTTP request may hold its query string.
     let span =
         tracing::info_span!(parent: None, "connection", %id, address = address.map(field::display));
-    let driver = Driver::new(socket, queue.clone(), Some((hub.clone(), *id)));
+    let driver = Driver::new(socket, queue.clone(), Some(&registration));
     let conn = Connection { registration, request: Request::default(), state };
     let mut actor = Actor { handler, driver, conn };
     // The handler's futures are boxed while they run, so that an idle connection has no room for them.

@@ -3,6 +3,7 @@
 #[cfg(feature = "nats")]
 mod membership;
 mod moderation;
+mod monitor;
 mod push;
 mod registration;
 
@@ -18,6 +19,7 @@ use crate::{
     ids::{ConnectionId, UserId},
     registry::{Counts, Registry},
 };
+use monitor::Monitor;
 use std::{
     fmt,
     sync::{Arc, OnceLock},
@@ -30,13 +32,18 @@ pub struct Hub(Arc<Shared>);
 
 struct Shared {
     registry: Arc<Registry>,
+    monitor: Arc<Monitor>,
     cluster: OnceLock<Cluster>,
 }
 
 impl Hub {
     pub(crate) fn new(config: Config) -> Self {
         let registry = Arc::new(Registry::new(ServerContext::new(config)));
-        Self(Arc::new(Shared { registry, cluster: OnceLock::new() }))
+        Self(Arc::new(Shared {
+            monitor: Monitor::new(registry.clone()),
+            registry,
+            cluster: OnceLock::new(),
+        }))
     }
 
     /// How much this node holds.

@@ -1,6 +1,6 @@
 //! One connection's entry in the register.
 
-use super::Hub;
+use super::{Hub, monitor::MonitorGuard};
 use crate::{
     cluster::Interest,
     error::{DisconnectReason, Error, ErrorCode},
@@ -14,7 +14,6 @@ use std::{
     sync::Arc,
     time::{Duration, SystemTime},
 };
-use tokio::time::Instant;
 
 /// A session further off than this cannot expire on a live connection, and would overflow a timer.
 const FARTHEST_EXPIRY: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
@@ -27,7 +26,10 @@ pub(crate) struct Registration {
     pub address: Option<IpAddr>,
     pub queue: Arc<SendQueue>,
     pub session: Option<Box<Session>>,
+    /// The sum of the server's pauses until then. The client may send before its actor starts.
+    pub paused_at_admission: Duration,
     interest: Option<Interest>,
+    _monitor: MonitorGuard,
 }
 
 impl Hub {
@@ -36,7 +38,17 @@ impl Hub {
         let address = address.map(|address| address.to_canonical());
         let queue = Arc::new(SendQueue::new(self.context().clone()));
         let id = self.registry().admit(address, queue.clone())?;
-        Ok(Registration { hub: self.clone(), id, address, queue, session: None, interest: None })
+        let clock = &self.context().clock;
+        Ok(Registration {
+            paused_at_admission: clock.paused(clock.now()),
+            hub: self.clone(),
+            id,
+            address,
+            queue,
+            session: None,
+            interest: None,
+            _monitor: self.keep_monitoring(),
+        })
     }
 }
 
@@ -59,7 +71,8 @@ impl Registration {
                 || Refusal::new(DisconnectReason::SessionExpired, ErrorCode::EXPIRED_SESSION);
             return Err(self.refuse(expired, request));
         }
-        let expiry = lasts.map(|lasts| Instant::now() + lasts.min(FARTHEST_EXPIRY));
+        let now = self.hub.context().clock.now();
+        let expiry = lasts.map(|lasts| now + lasts.min(FARTHEST_EXPIRY));
         let login = self
             .hub
             .registry()

@@ -8,7 +8,7 @@ use crate::{
 use std::time::Duration;
 
 /// After a pause TCP needs a few round trips to deliver what piled up.
-const CATCH_UP: Duration = Duration::from_secs(1);
+pub(crate) const CATCH_UP: Duration = Duration::from_secs(1);
 
 /// A `PING` needs no token if there has been no other for this long.
 const HEARTBEAT_GAP: Duration = Duration::from_secs(5);
@@ -80,7 +80,8 @@ impl Limiter {
         let (meter, rate) = self.meter_for(config, message.type_number());
         // No network holds a message for longer than the idle timeout and keeps its connection.
         let schedule = meter.on_schedule_at.max(earliest.saturating_sub(config.idle_timeout));
-        let token = match meter.bucket.take(rate, earliest..=latest) {
+        let taken = meter.bucket.take(rate, earliest..=latest);
+        let token = match taken {
             Ok(at) if at <= now => Token::Now,
             Ok(at) => Token::At(at),
             Err(next_token) => {
@@ -91,12 +92,18 @@ impl Limiter {
         if !matches!(token, Token::Refused { is_flood: true, .. }) {
             meter.on_schedule_at = schedule + rate.interval;
         }
+        // A long backlog takes its time to arrive, and the credit lasts while it is needed.
+        if taken.is_ok_and(|at| earliest < at && at < now) {
+            self.caught_up = now + CATCH_UP;
+        }
         token
     }
 
     /// Notes that nothing was read for the last `pause`, so that what piled up does not count as a burst.
-    pub(super) fn credit_pause(&mut self, pause: Duration, now: Duration) {
-        self.lag = self.lag(now.saturating_sub(pause)) + pause;
+    pub(super) fn credit_pause(&mut self, config: &Config, pause: Duration, now: Duration) {
+        // Pauses in a row add up, but an overload of hours must not buy a burst of hours.
+        let earlier = self.lag(now.saturating_sub(pause));
+        self.lag = (earlier + pause).min(config.idle_timeout.max(earlier).max(pause));
         self.caught_up = now + CATCH_UP;
     }
 
@@ -124,5 +131,38 @@ impl Limiter {
 impl Meter {
     fn new(opened: Duration) -> Self {
         Self { bucket: Bucket::default(), on_schedule_at: opened }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// How many of `count` messages get a token at `now`.
+    fn served(limiter: &mut Limiter, count: usize, now: Duration) -> usize {
+        let config = Config::default();
+        (0..count).filter(|_| limiter.take(&config, &Parsed::Text, now) == Token::Now).count()
+    }
+
+    #[test]
+    fn credit_for_a_pause_lasts_while_a_backlog_needs_it() {
+        let mut limiter = Limiter::new(Duration::ZERO);
+        limiter.credit_pause(&Config::default(), 10 * SECOND, 10 * SECOND);
+        // The backlog of 300 comes over a link that carries 100 a second.
+        for tenth in 100..140 {
+            assert_eq!(served(&mut limiter, 10, SECOND / 10 * tenth), 10);
+        }
+        assert_eq!(served(&mut limiter, 100, 30 * SECOND), 10);
+    }
+
+    #[test]
+    fn pauses_in_a_row_add_up_to_the_idle_timeout() {
+        let mut limiter = Limiter::new(Duration::ZERO);
+        for pause in 1..=1000 {
+            limiter.credit_pause(&Config::default(), SECOND, SECOND * pause);
+            assert_eq!(limiter.lag(SECOND * pause), SECOND * pause.min(90));
+        }
     }
 }

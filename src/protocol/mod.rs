@@ -9,6 +9,7 @@ mod offences;
 mod window;
 
 pub use incoming::{Incoming, PEEK_BYTES};
+pub(crate) use limiter::CATCH_UP;
 
 use crate::{
     config::Config,
@@ -126,14 +127,22 @@ impl Protocol {
         if suspended {
             self.deadlines.suspend(now);
         } else {
-            self.limiter.credit_pause(self.deadlines.resume(now), now);
+            let length = self.deadlines.resume(now);
+            self.credit_pause(length, now);
         }
     }
 
-    /// Notes that the server has not read for the last `pause`.
+    /// Notes that the server has not read for the last `pause`, so that messages may come late.
     pub fn credit_pause(&mut self, pause: Duration, now: Duration) {
+        // A suspension is credited as a whole when it ends.
+        if !self.deadlines.is_suspended() {
+            self.limiter.credit_pause(&self.config, pause, now);
+        }
+    }
+
+    /// Moves the deadlines by time in which the server stood still.
+    pub fn postpone_deadlines(&mut self, pause: Duration, now: Duration) {
         self.deadlines.postpone(pause, now);
-        self.limiter.credit_pause(pause, now);
     }
 
     /// The first of the deadlines for the login, the session and idleness.
@@ -211,7 +220,7 @@ impl Protocol {
 
     /// Returns true if the offence has become abuse.
     fn count(&mut self, offence: Offence, amount: usize, now: Duration) -> bool {
-        self.offences.add(offence, amount, now, &self.config)
+        self.offences.add(offence, amount, now, self.limiter.lag(now), &self.config)
     }
 
     fn too_large(&self) -> Error {

@@ -15,19 +15,38 @@ pub(super) enum Offence {
 
 /// Allocates at the first offence, so that a polite connection does not pay for it.
 #[derive(Debug, Default)]
-pub(super) struct Offences(Option<Box<[Window; 4]>>);
+pub(super) struct Offences(Option<Box<[Count; 4]>>);
+
+#[derive(Debug, Default)]
+struct Count {
+    window: Window,
+    /// How many were left out of the window since the server fell behind.
+    forgiven: usize,
+}
 
 impl Offences {
     /// Adds `amount` offences of one kind. Returns true if that kind has reached its limit.
+    ///
+    /// While the server reads with a `lag`, what that time would have allowed is not counted.
     pub(super) fn add(
         &mut self,
         offence: Offence,
         amount: usize,
         now: Duration,
+        lag: Duration,
         config: &Config,
     ) -> bool {
-        let window = &mut self.0.get_or_insert_default()[offence as usize];
-        window.add(amount, now, config.abuse_window) >= offence.limit(config)
+        let count = &mut self.0.get_or_insert_default()[offence as usize];
+        let limit = offence.limit(config);
+        // In whole seconds, so that the small delays of every day leave the limits exact.
+        let windows = lag.as_secs() as f64 / config.abuse_window.as_secs_f64();
+        if lag.as_secs() == 0 {
+            count.forgiven = 0;
+        } else if count.forgiven.saturating_add(amount) <= (limit as f64 * windows) as usize {
+            count.forgiven = count.forgiven.saturating_add(amount);
+            return false;
+        }
+        count.window.add(amount, now, config.abuse_window) >= limit
     }
 }
 

@@ -23,8 +23,9 @@ use std::{
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     task::Waker,
+    time::Duration,
 };
-use tokio::{sync::Notify, task, time::Instant};
+use tokio::{sync::Notify, task};
 
 /// Envelopes for one client, bounded in bytes. The order to close bypasses them, so a full queue
 /// delays none, and nothing is queued after it.
@@ -67,7 +68,7 @@ enum Waiting {
 /// A login that the actor has yet to learn of.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Login {
-    pub expiry: Option<Instant>,
+    pub expiry: Option<Duration>,
 }
 
 /// Who is queueing. The actor looks at the queue after its own work, so it needs no wake-up.
@@ -125,15 +126,17 @@ impl SendQueue {
 
     /// Like `push`, but waits up to the write timeout for room.
     pub(crate) async fn push_waiting(&self, envelope: &Bytes) -> Result<(), SendError> {
-        let give_up = Instant::now() + self.context.config.write_timeout;
-        loop {
-            let room = self.room.notified();
-            match self.try_push(envelope, true) {
-                Err(SendError::Full) => {}
-                outcome => return outcome,
+        let until_queued = async {
+            loop {
+                let room = self.room.notified();
+                match self.try_push(envelope, true) {
+                    Err(SendError::Full) => room.await,
+                    outcome => return outcome,
+                }
             }
-            tokio::time::timeout_at(give_up, room).await.map_err(|_| SendError::Full)?;
-        }
+        };
+        let ServerContext { clock, config, .. } = &*self.context;
+        clock.timeout(config.write_timeout, until_queued).await.unwrap_or(Err(SendError::Full))
     }
 
     /// Ends the connection after what is queued. Returns false if it was ending already.

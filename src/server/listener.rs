@@ -1,7 +1,7 @@
 //! Accepts sockets and speaks HTTP on them until they are upgraded.
 
 use super::address::set_peer;
-use crate::{config::Config, error::BoxError, telemetry::LogBudget, transport::Socket};
+use crate::{error::BoxError, hub::Hub, telemetry::LogBudget, transport::Socket};
 use http::{HeaderValue, Request, Response, StatusCode, header::CONNECTION};
 use hyper::{
     body::{Body, Incoming},
@@ -13,12 +13,14 @@ use std::{convert::Infallible, future::poll_fn, io, net::SocketAddr, time::Durat
 use tokio::{
     net::{TcpListener, TcpStream},
     task::JoinSet,
-    time::{sleep, timeout},
+    time::sleep,
 };
 use tower_service::Service;
 
 /// The most that a request's line and headers may take.
 const MAX_HEAD_BYTES: usize = 32 * 1024;
+/// The few round trips of a handshake need no more after the server has stood still.
+const GRACE_AFTER_PAUSE: Duration = Duration::from_secs(3);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// A bound TCP listener, with or without TLS. A `TcpListener` converts into it.
@@ -71,7 +73,8 @@ impl Listener {
     }
 
     /// Serves `app` until the future is dropped, which also drops the sockets not yet upgraded.
-    pub(super) async fn run(self, app: impl App, config: &Config) -> Infallible {
+    pub(super) async fn run(self, app: impl App, hub: &Hub) -> Infallible {
+        let config = &hub.context().config;
         let (mut handshakes, log) = (JoinSet::new(), LogBudget::new());
         loop {
             let accepted = tokio::select! {
@@ -81,10 +84,17 @@ impl Listener {
             };
             match accepted {
                 Ok((stream, peer)) => {
-                    handshakes.spawn(timeout(
-                        config.handshake_timeout,
-                        self.greet(stream, peer, app.clone()),
-                    ));
+                    let (greeting, context) =
+                        (self.greet(stream, peer, app.clone()), hub.context().clone());
+                    let monitor = hub.keep_monitoring();
+                    handshakes.spawn(async move {
+                        let limit = context.config.handshake_timeout;
+                        _ = context
+                            .clock
+                            .timeout_with_grace(limit, GRACE_AFTER_PAUSE, greeting)
+                            .await;
+                        drop(monitor);
+                    });
                 }
                 Err(gone)
                     if matches!(

@@ -80,7 +80,7 @@ impl<H: Handler> Server<H> {
     {
         let mut stopped = self.stopped.subscribe();
         tokio::select! {
-            _ = listener.into().run(app, &self.hub.context().config) => {}
+            _ = listener.into().run(app, &self.hub) => {}
             _ = stopped.wait_for(|stopped| *stopped) => {}
         }
     }
@@ -116,7 +116,10 @@ impl<H: Handler> Server<H> {
     /// cancelled; their disconnect hooks are waited for one more second.
     pub async fn shutdown(&self) {
         self.hub.registry().start_shutdown();
-        if timeout(self.hub.context().config.shutdown_timeout, self.hub.registry().emptied())
+        let context = self.hub.context();
+        if context
+            .clock
+            .timeout(context.config.shutdown_timeout, self.hub.registry().emptied())
             .await
             .is_err()
         {

@@ -25,7 +25,6 @@ use std::{
 use tokio::{
     io::{AsyncReadExt, join},
     net::TcpStream,
-    time::timeout,
 };
 
 /// Upgrades requests to WebSockets, whatever their path. Made by [`Server::service`].
@@ -103,15 +102,20 @@ impl<H: Handler> UpgradeService<H> {
         let mut state = H::State::default();
         let admission = Admission { address, uri: &request.uri, headers: &request.headers };
         let hook = catching_panics(async { handler.admit(&admission, &mut state).await });
-        timeout(hub.context().config.handler_timeout, hook).await.map_err(|_| timed_out())??;
+        hub.context()
+            .clock
+            .timeout(hub.context().config.handler_timeout, hook)
+            .await
+            .map_err(|_| timed_out())??;
         Ok((registration, state))
     }
 }
 
 impl<H: Handler> Server<H> {
     async fn open_after(self, upgrade: OnUpgrade, registration: Registration, state: H::State) {
+        let context = self.hub.context();
         if let Ok(Ok(upgraded)) =
-            timeout(self.hub.context().config.handshake_timeout, upgrade).await
+            context.clock.timeout(context.config.handshake_timeout, upgrade).await
         {
             connection::spawn(self.handler, into_socket(upgraded), registration, state);
         }

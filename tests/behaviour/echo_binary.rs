@@ -230,3 +230,20 @@ async fn metrics_and_the_playground_can_be_moved_or_turned_off() {
         assert_eq!(server.http(line, &[]).await.status, 404);
     }
 }
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_stopped_process_blames_no_client() {
+    let (process, server) = start(&["--idle-timeout", "2s"]);
+    let mut client = server.connect().await;
+    client.alive().await;
+    process.signal("STOP");
+    for _ in 0..30 {
+        client.send(&post("m", "c")).await;
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+    }
+    process.signal("CONT");
+    for _ in 0..30 {
+        client.echo("m").await;
+    }
+}

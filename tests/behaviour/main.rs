@@ -26,4 +26,5 @@ mod pushes;
 mod real_networks;
 mod relay_example;
 mod schema;
+mod server_pauses;
 mod shutdown;

@@ -2,8 +2,13 @@
 
 use super::{Call, Driver};
 use crate::{
-    connection::state::{Event, State},
+    clock::LONGEST_GAP,
+    connection::{
+        state::{Event, State},
+        timer::Pause,
+    },
     error::DisconnectReason,
+    protocol::CATCH_UP,
     queue::Severity,
 };
 use std::{task::Context, time::Duration};
@@ -11,10 +16,39 @@ use std::{task::Context, time::Duration};
 impl Driver {
     /// Reads the clock.
     pub(in crate::connection) fn tick(&mut self) -> Duration {
-        if let Some(pause) = self.timer.tick() {
-            self.protocol.credit_pause(pause, self.timer.now);
+        if let Some(pause) = self.timer.tick(&self.context.clock) {
+            self.make_up_for(pause);
         }
         self.timer.now
+    }
+
+    /// Sees to it that a pause costs the client nothing: every deadline moves, and what has piled
+    /// up in the socket counts as sent during the pause.
+    fn make_up_for(&mut self, pause: Pause) {
+        let now = self.timer.now;
+        let length = match pause {
+            Pause::Blocked(length) => {
+                self.protocol.credit_pause(length, now);
+                length
+            }
+            Pause::Server(length) => {
+                // After an older pause nothing was waiting, or the actor would have been woken.
+                if self.context.clock.since_last_pause(now) < CATCH_UP {
+                    self.protocol.credit_pause(length + LONGEST_GAP, now);
+                }
+                if let Call::Pending { deadline } = &mut self.call {
+                    *deadline += length;
+                }
+                length
+            }
+        };
+        self.protocol.postpone_deadlines(length, now);
+        if let Some(since) = &mut self.blocked_since {
+            *since += length;
+        }
+        if let State::Closing { deadline, .. } = &mut self.state {
+            *deadline += length;
+        }
     }
 
     /// Acts on the deadlines that have passed, or waits for the next. Returns whether the timer fired.
@@ -27,7 +61,7 @@ impl Driver {
             self.read_ahead.next_due(),
         ];
         let Some(first) = deadlines.into_iter().flatten().min() else { return false };
-        if !self.timer.poll_fired(cx, first) {
+        if !self.timer.poll_fired(cx, &self.context.clock, first) {
             return false;
         }
         let now = self.tick();

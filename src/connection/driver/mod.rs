@@ -17,7 +17,7 @@ use super::{
 use crate::{
     context::ServerContext,
     error::DisconnectReason,
-    hub::Hub,
+    hub::{Hub, Registration},
     ids::ConnectionId,
     message::{Closing, Request},
     protocol::{PEEK_BYTES, Protocol},
@@ -60,24 +60,29 @@ impl Driver {
     pub(super) fn new(
         socket: Box<dyn Socket>,
         queue: Arc<SendQueue>,
-        registered: Option<(Hub, ConnectionId)>,
+        registration: Option<&Registration>,
     ) -> Self {
         let context = queue.context.clone();
+        let paused = match registration {
+            Some(registration) => registration.paused_at_admission,
+            None => context.clock.paused(context.clock.now()),
+        };
+        let timer = Timer::start(&context.clock, paused);
         let limits = Limits {
             message_bytes: context.config.max_envelope_bytes,
             discard_bytes: context.config.max_discarded_message_bytes,
             head_bytes: PEEK_BYTES,
         };
         Self {
-            protocol: Protocol::new(context.config.clone(), Duration::ZERO),
+            protocol: Protocol::new(context.config.clone(), timer.now),
             context,
-            registered,
+            registered: registration.map(|it| (it.hub.clone(), it.id)),
             state: State::Open,
             transport: Transport::new(socket, &[], limits),
             queue,
             read_ahead: ReadAhead::default(),
             call: Call::None,
-            timer: Timer::start(),
+            timer,
             blocked_since: None,
             backlog_bytes: 0,
             messages_in: 0,
@@ -156,7 +161,8 @@ impl Driver {
 
     /// Moves to the next state, and does what entering it takes.
     fn transition(&mut self, event: Event) {
-        let (before, now) = (self.state, self.tick());
+        let now = self.tick();
+        let before = self.state;
         self.state = before.after(event, now, &self.context.config);
         if let (State::Open, Some(order)) = (before, self.state.order()) {
             self.context.telemetry.closed(order.reason, order.code);

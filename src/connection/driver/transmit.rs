@@ -25,7 +25,7 @@ impl Driver {
         self.context.telemetry.metrics.messages(mem::take(&mut self.messages_in), messages_out);
 
         if let Some(login) = update.login {
-            self.protocol.logged_in(login.expiry.map(|at| self.timer.time_of(at)));
+            self.protocol.logged_in(login.expiry);
         }
         if update.made_room_for_handler && matches!(self.call, Call::Pending { .. }) {
             self.start_call_deadline();

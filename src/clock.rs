@@ -1,0 +1,141 @@
+//! The server's clock, which knows how long the server has stood still.
+//!
+//! A task beats at a fixed interval. When a beat is late, the process was stopped or its runtime is
+//! overloaded, and the delay is a pause. No client is blamed for that time.
+
+use std::{
+    pin::pin,
+    sync::atomic::{
+        AtomicU64,
+        Ordering::{Acquire, Relaxed, Release},
+    },
+    time::Duration,
+};
+use tokio::time::{Instant, error::Elapsed, timeout_at};
+
+pub(crate) const BEAT_INTERVAL: Duration = Duration::from_millis(100);
+/// A longer gap between beats is a pause, so this much of each pause goes unseen.
+pub(crate) const LONGEST_GAP: Duration = Duration::from_millis(120);
+
+/// Its numbers are nanoseconds. Only the beating task writes them.
+#[derive(Debug)]
+pub(crate) struct Clock {
+    epoch: Instant,
+    /// The sum of all pauses up to the last beat.
+    paused: AtomicU64,
+    /// The running time by which the next beat is due. What passes beyond it is a pause, which a
+    /// connection so sees even if it is polled before the beating task.
+    beat_due: AtomicU64,
+    last_pause_ended: AtomicU64,
+}
+
+impl Clock {
+    pub(crate) fn new() -> Self {
+        Self {
+            epoch: Instant::now(),
+            paused: AtomicU64::new(0),
+            beat_due: AtomicU64::new(u64::MAX),
+            last_pause_ended: AtomicU64::new(0),
+        }
+    }
+
+    /// The time since the server was made.
+    pub(crate) fn now(&self) -> Duration {
+        self.epoch.elapsed()
+    }
+
+    pub(crate) fn instant_of(&self, time: Duration) -> Instant {
+        self.epoch + time
+    }
+
+    /// The sum of all pauses up to `now`.
+    pub(crate) fn paused(&self, now: Duration) -> Duration {
+        let overdue = nanos(now).saturating_sub(self.beat_due.load(Acquire));
+        Duration::from_nanos(overdue.max(self.paused.load(Relaxed)))
+    }
+
+    /// How long ago the latest pause ended.
+    pub(crate) fn since_last_pause(&self, now: Duration) -> Duration {
+        if nanos(self.paused(now)) > self.paused.load(Acquire) {
+            return Duration::ZERO;
+        }
+        now.saturating_sub(Duration::from_nanos(self.last_pause_ended.load(Relaxed)))
+    }
+
+    /// Shows that the server runs, and promises another beat within the [`BEAT_INTERVAL`].
+    pub(crate) fn beat(&self) {
+        let now = self.now();
+        let paused = self.paused(now);
+        if nanos(paused) > self.paused.load(Relaxed) {
+            self.last_pause_ended.store(nanos(now), Relaxed);
+            self.paused.store(nanos(paused), Release);
+        }
+        self.beat_due.store(nanos(now.saturating_sub(paused) + LONGEST_GAP), Release);
+    }
+
+    /// Takes back the promise of another beat.
+    pub(crate) fn stop_beating(&self) {
+        self.beat_due.store(u64::MAX, Release);
+    }
+
+    /// Like tokio's `timeout`, but pauses do not count.
+    pub(crate) async fn timeout<F: Future>(
+        &self,
+        limit: Duration,
+        work: F,
+    ) -> Result<F::Output, Elapsed> {
+        self.timeout_with_grace(limit, Duration::MAX, work).await
+    }
+
+    /// Like [`timeout`](Self::timeout), but pauses add at most `grace` to the time that is left when they end.
+    pub(crate) async fn timeout_with_grace<F: Future>(
+        &self,
+        limit: Duration,
+        grace: Duration,
+        work: F,
+    ) -> Result<F::Output, Elapsed> {
+        let (mut work, start) = (pin!(work), self.now());
+        let (mut deadline, mut paused) = (start + limit, self.paused(start));
+        loop {
+            let elapsed = match timeout_at(self.instant_of(deadline), &mut work).await {
+                Ok(output) => return Ok(output),
+                Err(elapsed) => elapsed,
+            };
+            let now = self.now();
+            let pause = self.paused(now).saturating_sub(paused);
+            paused += pause;
+            deadline = (deadline + pause).min(now.saturating_add(grace));
+            if deadline <= now {
+                return Err(elapsed);
+            }
+        }
+    }
+}
+
+fn nanos(time: Duration) -> u64 {
+    time.as_nanos() as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use tokio::time::advance;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_late_beat_is_a_pause_before_and_after_it_comes() {
+        let (clock, second) = (Clock::new(), Duration::from_secs(1));
+        advance(second).await;
+        clock.beat();
+        advance(BEAT_INTERVAL).await;
+        clock.beat();
+        assert_eq!(clock.paused(clock.now()), Duration::ZERO);
+
+        advance(LONGEST_GAP + second).await;
+        assert_eq!(clock.paused(clock.now()), second);
+        clock.beat();
+        clock.stop_beating();
+        advance(5 * second).await;
+        let now = clock.now();
+        assert_eq!((clock.paused(now), clock.since_last_pause(now)), (second, 5 * second));
+    }
+}

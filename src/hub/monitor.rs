@@ -1,0 +1,81 @@
+//! The task that keeps the clock beating. It runs only while the server has a client.
+
+use super::Hub;
+use crate::{clock::BEAT_INTERVAL, registry::Registry};
+use parking_lot::Mutex;
+use std::sync::Arc;
+
+#[derive(Debug)]
+pub(super) struct Monitor {
+    registry: Arc<Registry>,
+    state: Mutex<State>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    guards: usize,
+    running: bool,
+}
+
+/// Keeps the monitor running.
+#[derive(Debug)]
+pub(crate) struct MonitorGuard(Arc<Monitor>);
+
+/// The task's hold on the monitor, which it also loses if its runtime ends.
+struct Running(Option<Arc<Monitor>>);
+
+impl Monitor {
+    pub(super) fn new(registry: Arc<Registry>) -> Arc<Self> {
+        Arc::new(Self { registry, state: Mutex::default() })
+    }
+
+    fn stop(&self, state: &mut State) {
+        state.running = false;
+        self.registry.context.clock.stop_beating();
+    }
+}
+
+impl Hub {
+    pub(crate) fn keep_monitoring(&self) -> MonitorGuard {
+        let monitor = &self.0.monitor;
+        let mut state = monitor.state.lock();
+        state.guards += 1;
+        if !state.running {
+            state.running = true;
+            self.context().clock.beat();
+            // A runtime that is shutting down drops the task at once, which takes the lock.
+            drop(state);
+            tokio::spawn(Running(Some(monitor.clone())).run());
+        }
+        MonitorGuard(monitor.clone())
+    }
+}
+
+impl Running {
+    async fn run(mut self) {
+        while let Some(monitor) = &self.0 {
+            tokio::time::sleep(BEAT_INTERVAL).await;
+            monitor.registry.context.clock.beat();
+            let mut state = monitor.state.lock();
+            if state.guards == 0 {
+                monitor.stop(&mut state);
+                drop(state);
+                self.0 = None;
+            }
+        }
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if let Some(monitor) = &self.0 {
+            monitor.stop(&mut monitor.state.lock());
+        }
+    }
+}
+
+impl Drop for MonitorGuard {
+    fn drop(&mut self) {
+        self.0.state.lock().guards -= 1;
+    }
+}
