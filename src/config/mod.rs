@@ -211,7 +211,8 @@ impl ConfigBuilder {
         self
     }
 
-    /// How much may wait for a client before it is closed with 1008. Pushes may fill three quarters.
+    /// How much may wait for a client. Pushes may fill three quarters, and near the limit the
+    /// client's requests are left unread. A reply that still does not fit closes with 1008.
     ///
     /// At least four envelopes. Default: 1 MiB, or 16 envelopes if that is more.
     pub fn max_queued_bytes(mut self, value: usize) -> Self {

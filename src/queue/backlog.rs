@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use std::collections::VecDeque;
 
+/// An envelope's slot counts too, or tiny ones would take many times the limit.
+pub(super) const SLOT_BYTES: usize = size_of::<Bytes>();
 /// An emptied backlog keeps this many slots, so that single pushes allocate none.
 const KEPT_SLOTS: usize = 2;
 
@@ -40,7 +42,6 @@ impl Backlog {
     }
 }
 
-/// The slot counts too, or tiny envelopes would take many times the limit.
 pub(super) fn cost(envelope: &Bytes) -> usize {
-    envelope.len() + size_of::<Bytes>()
+    envelope.len() + SLOT_BYTES
 }

@@ -1,6 +1,6 @@
 //! The actor's side of the send queue.
 
-use super::{CloseOrder, Login, SendQueue, Waiting};
+use super::{CloseOrder, Login, SendQueue, Waiting, backlog::SLOT_BYTES};
 use crate::transport::Output;
 use std::{mem, sync::atomic::Ordering::Relaxed, task::Waker};
 use tokio::task;
@@ -21,6 +21,14 @@ pub(crate) struct Update {
 impl SendQueue {
     pub(crate) fn needs_actor(&self) -> bool {
         self.needs_actor.load(Relaxed)
+    }
+
+    /// With more than this queued, the actor takes no further message. What is left has room for
+    /// the reply of a call that is running.
+    pub(crate) fn backed_up_bytes(&self) -> usize {
+        let config = &self.context.config;
+        let reserve = (config.max_queued_bytes() / 8).max(config.max_envelope_bytes + SLOT_BYTES);
+        config.max_queued_bytes() - reserve
     }
 
     pub(crate) fn set_socket_blocked(&self, blocked: bool) {

@@ -60,13 +60,13 @@ async fn ten_seconds_without_write_progress_close_with_1008() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_mebibyte_of_unread_replies_closes_with_1008() {
+async fn a_mebibyte_of_unread_replies_stops_the_reading_until_the_write_timeout() {
     let relay = Relay::new(unlimited());
     let (mut client, start) = (relay.pipe(), Instant::now());
     client.write(&binary(&sized("m", 60_000)).repeat(100)).await;
     let (echoes, close) = close_after_the_echoes(&mut client).await;
     assert!((17..=20).contains(&echoes), "{echoes}");
-    assert_eq!((close, start.elapsed().as_secs()), (Some(1008), 0));
+    assert_eq!((close, start.elapsed().as_secs()), (Some(1008), 10));
     assert_eq!(relay.endings().await, [SlowReader]);
 }
 

@@ -7,7 +7,7 @@ use crate::{
 };
 use sovereign_envelope::{Config, DisconnectReason::*, ErrorCode, UserId, proto::MessageType};
 use tokio::{
-    io::{AsyncWriteExt, split},
+    io::AsyncWriteExt,
     time::{Instant, sleep},
 };
 
@@ -80,8 +80,7 @@ async fn read_ahead_is_bounded() {
 #[tokio::test(start_paused = true)]
 async fn a_client_at_the_rate_gets_no_3004_and_keeps_its_order_however_slow_the_handler() {
     let relay = Relay::new(no_login().max_read_ahead_bytes(500).idle_timeout(5 * SECOND));
-    let (reader, mut writer) = split(relay.pipe_with(None, "", 1 << 20).stream);
-    let mut client = crate::client::Client::new(tokio::io::join(reader, tokio::io::sink()));
+    let (mut client, mut writer) = relay.pipe_with(None, "", 1 << 20).split();
     let sender = async {
         for number in 0..900 {
             let command = if number % 200 == 0 { "sleep:8000" } else { "c" };

@@ -3,10 +3,10 @@
 use crate::{
     client::Client,
     frames::*,
-    harness::{MS, Relay, SECOND, no_login},
+    harness::{MS, Relay, SECOND, no_login, unlimited},
 };
 use sovereign_envelope::Rate;
-use tokio::time::sleep;
+use tokio::{io::AsyncWriteExt, time::sleep};
 
 /// Sends `count` messages at once. Returns how many 3004s came, and whether the last was fatal.
 async fn burst(client: &mut Client, count: usize) -> (usize, bool) {
@@ -76,5 +76,29 @@ async fn a_heartbeat_survives_an_empty_bucket_once_in_five_seconds() {
         }
         sleep(5 * SECOND).await;
         client.alive().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_reader_loses_nothing_whether_its_requests_are_large_or_small() {
+    for request in [sized("m", 60_000), post("m", "grow:60000"), post("m", "sleep:1")] {
+        let (mut client, mut writer) = Relay::new(unlimited()).pipe().split();
+        let bytes = binary(&request).repeat(150);
+        tokio::spawn(async move { writer.write_all(&bytes).await });
+        for _ in 0..150 {
+            assert_eq!(client.outcome().await, ("m".into(), None));
+            sleep(SECOND).await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_that_waited_for_a_slow_call_also_wait_for_a_slow_reader() {
+    let mut client = Relay::new(unlimited()).pipe();
+    client.send(&post("m", "sleep:1000")).await;
+    client.write(&binary(&post("m", "grow:60000")).repeat(100)).await;
+    for _ in 0..=100 {
+        assert_eq!(client.outcome().await, ("m".into(), None));
+        sleep(SECOND).await;
     }
 }

@@ -136,6 +136,13 @@ impl Client {
         }
     }
 
+    /// A client that only reads, and the half that writes.
+    pub fn split(self) -> (Self, impl AsyncWrite + Send + Unpin) {
+        let (reader, writer) = tokio::io::split(self.stream);
+        let client = Self::new(tokio::io::join(reader, tokio::io::sink()));
+        (Self { patience: self.patience, ..client }, writer)
+    }
+
     pub async fn try_write(&mut self, bytes: &[u8]) -> io::Result<()> {
         timeout(self.patience, async {
             self.stream.write_all(bytes).await.and(self.stream.flush().await)

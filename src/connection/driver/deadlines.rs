@@ -58,7 +58,7 @@ impl Driver {
             self.write_deadline(),
             self.closing_deadline(),
             self.call_deadline(),
-            self.read_ahead.next_due(),
+            self.pacing_deadline(),
         ];
         let Some(first) = deadlines.into_iter().flatten().min() else { return false };
         if !self.timer.poll_fired(cx, &self.context.clock, first) {
@@ -95,6 +95,10 @@ impl Driver {
             State::Closing { deadline, .. } => Some(deadline),
             State::Open | State::Closed(_) => None,
         }
+    }
+
+    fn pacing_deadline(&self) -> Option<Duration> {
+        if self.replies_are_backed_up() { None } else { self.read_ahead.next_due() }
     }
 
     fn call_deadline(&self) -> Option<Duration> {

@@ -17,7 +17,7 @@ use std::{
 impl Driver {
     /// The next request for a free handler, if there is one without touching the socket.
     pub(in crate::connection) fn next_request(&mut self) -> Option<Request> {
-        if self.must_advance() {
+        if self.must_advance() || self.replies_are_backed_up() {
             return None;
         }
         if let Some(request) = self.read_ahead.pop() {
@@ -30,7 +30,7 @@ impl Driver {
     /// Carries out the verdicts on paced messages that are due, and then on the frames that have
     /// been read, until one is a request for the handler.
     pub(super) fn next_admitted(&mut self) -> Option<Request> {
-        while !self.must_advance() {
+        while !self.must_advance() && !self.replies_are_backed_up() {
             let verdict = match self.read_ahead.pop_due(self.timer.now) {
                 Some(verdict) => verdict,
                 None => self.judge_next_frame()?,
@@ -58,10 +58,21 @@ impl Driver {
         self.queue.needs_actor() || self.turn_is_over()
     }
 
+    /// True if the send queue might have no room for the answer to one more message.
+    pub(super) fn replies_are_backed_up(&self) -> bool {
+        self.backlog_bytes > 0
+            && self.state == State::Open
+            && self.backlog_bytes > self.queue.backed_up_bytes()
+    }
+
     /// Backpressure: while this is false, the client's messages stay in the socket, and the protocol
     /// does not hold that time against it.
     fn may_read(&mut self) -> bool {
-        let may_read = self.read_ahead.bytes() < self.context.config.max_read_ahead_bytes;
+        let config = &self.context.config;
+        let may_read = self.read_ahead.bytes() < config.max_read_ahead_bytes
+            && !self.replies_are_backed_up()
+            // WebSocket pongs do not pass through the send queue.
+            && self.transport.output.len() < config.max_queued_bytes();
         if may_read == self.protocol.is_reading_suspended() {
             let now = self.tick();
             self.protocol.set_reading_suspended(!may_read, now);
@@ -130,9 +141,6 @@ impl Driver {
             Some(Event::Ping(payload)) => {
                 self.queue.take_direct(&mut self.transport.output);
                 self.transport.queue_pong(payload);
-                if self.transport.output.len() > self.context.config.max_queued_bytes() {
-                    return close(DisconnectReason::SlowReader);
-                }
                 return Verdict::Ignore;
             }
             Some(Event::Close(code)) => return close(DisconnectReason::ClientClosed(code)),

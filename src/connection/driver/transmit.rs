@@ -16,6 +16,7 @@ impl Driver {
     /// Takes envelopes and news from the send queue. Returns whether requests were waiting for that.
     pub(super) fn take_from_queue(&mut self, cx: &mut Context<'_>) -> bool {
         let was_needed = self.queue.needs_actor();
+        let was_backed_up = self.replies_are_backed_up();
         let update = match self.state {
             State::Closed(_) => self.queue.take(cx.waker(), &mut Output::default()),
             _ => self.queue.take(cx.waker(), &mut self.transport.output),
@@ -41,7 +42,7 @@ impl Driver {
                 self.transition(Event::Drained);
             }
         }
-        was_needed || changed
+        was_needed || changed || (was_backed_up && !self.replies_are_backed_up())
     }
 
     /// Writes what the socket takes. Returns whether that has made way for more.
