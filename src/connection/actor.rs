@@ -11,7 +11,7 @@ use crate::{
     message::{ReplyTo, Request},
     queue::{Caller, SendQueue},
     sanctions::Refusal,
-    transport::Socket,
+    transport::Upgraded,
 };
 use std::{future::poll_fn, pin::pin, sync::Arc};
 use tokio::task::JoinHandle;
@@ -26,7 +26,7 @@ struct Actor<H: Handler> {
 /// Starts the actor of an admitted connection. The task ends when the socket is closed.
 pub(crate) fn spawn<H: Handler>(
     handler: Arc<H>,
-    socket: Box<dyn Socket>,
+    stream: Upgraded,
     registration: Registration,
     state: H::State,
 ) -> JoinHandle<DisconnectReason> {
@@ -34,7 +34,7 @@ pub(crate) fn spawn<H: Handler>(
     // No parent: the span of an HTTP request may hold its query string.
     let span =
         tracing::info_span!(parent: None, "connection", %id, address = address.map(field::display));
-    let driver = Driver::new(socket, queue.clone(), Some(&registration));
+    let driver = Driver::new(stream, queue.clone(), Some(&registration));
     let conn = Connection { registration, request: Request::default(), state };
     let mut actor = Actor { handler, driver, conn };
     // The handler's futures are boxed while they run, so that an idle connection has no room for them.
@@ -51,10 +51,10 @@ pub(crate) fn spawn<H: Handler>(
 }
 
 /// Tells a client that is upgraded already why it is not served.
-pub(crate) async fn refuse(socket: Box<dyn Socket>, context: Arc<ServerContext>, refusal: Refusal) {
+pub(crate) async fn refuse(stream: Upgraded, context: Arc<ServerContext>, refusal: Refusal) {
     let queue = Arc::new(SendQueue::new(context));
     queue.close(refusal.into());
-    let mut driver = Driver::new(socket, queue, None);
+    let mut driver = Driver::new(stream, queue, None);
     poll_fn(|cx| driver.poll_closed(cx)).await;
 }
 

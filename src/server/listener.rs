@@ -118,7 +118,8 @@ impl Listener {
         peer: SocketAddr,
         app: A,
     ) -> impl Future<Output = ()> + use<A> {
-        let _only_slower = stream.set_nodelay(true);
+        // For the handshake. Without it, that is only slower.
+        _ = stream.set_nodelay(true);
         #[cfg(feature = "tls")]
         let acceptor = self.tls.as_ref().map(super::Tls::acceptor);
         async move {

@@ -4,11 +4,14 @@ mod address;
 mod handshake;
 mod listener;
 mod service;
+mod tcp;
 #[cfg(feature = "tls")]
 mod tls;
+mod upgraded;
 
 pub use listener::Listener;
 pub use service::UpgradeService;
+pub use tcp::tune_socket;
 #[cfg(feature = "tls")]
 pub use tls::{Tls, TlsError};
 
@@ -95,16 +98,15 @@ impl<H: Handler> Server<H> {
         address: Option<IpAddr>,
         state: H::State,
     ) -> DisconnectReason {
+        let stream = upgraded::from_any(stream);
         match self.hub.register(address) {
             Ok(registration) => {
-                let actor =
-                    connection::spawn(self.handler.clone(), Box::new(stream), registration, state);
+                let actor = connection::spawn(self.handler.clone(), stream, registration, state);
                 actor.await.unwrap_or(DisconnectReason::ConnectionLost)
             }
             Err(refusal) => {
                 let reason = refusal.reason;
-                Box::pin(connection::refuse(Box::new(stream), self.hub.context().clone(), refusal))
-                    .await;
+                Box::pin(connection::refuse(stream, self.hub.context().clone(), refusal)).await;
                 reason
             }
         }

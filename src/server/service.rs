@@ -4,27 +4,21 @@ use super::{
     Server,
     address::client_address,
     handshake::{self, BadRequest, rest_response},
+    upgraded,
 };
 use crate::{
     connection::{self, Admission, Handler, catching_panics, timed_out},
     error::Error,
     hub::Registration,
-    transport::Socket,
 };
 use futures_util::future::BoxFuture;
 use http::{Request, Response, StatusCode, request::Parts};
-use hyper::upgrade::{OnUpgrade, Upgraded};
-use hyper_util::rt::TokioIo;
+use hyper::upgrade::OnUpgrade;
 use std::{
     convert::Infallible,
     fmt,
-    io::Cursor,
     sync::Once,
     task::{Context, Poll},
-};
-use tokio::{
-    io::{AsyncReadExt, join},
-    net::TcpStream,
 };
 
 /// Upgrades requests to WebSockets, whatever their path. Made by [`Server::service`].
@@ -117,27 +111,8 @@ impl<H: Handler> Server<H> {
         if let Ok(Ok(upgraded)) =
             context.clock.timeout(context.config.handshake_timeout, upgrade).await
         {
-            connection::spawn(self.handler, into_socket(upgraded), registration, state);
+            connection::spawn(self.handler, upgraded::from_hyper(upgraded), registration, state);
         }
-    }
-}
-
-/// Sheds hyper's wrappers where they hold nothing, which saves work on every read and write.
-fn into_socket(upgraded: Upgraded) -> Box<dyn Socket> {
-    match upgraded.downcast::<TokioIo<TcpStream>>() {
-        Ok(parts) => {
-            let stream = parts.io.into_inner();
-            // axum's listener does not set it.
-            let _only_slower = stream.set_nodelay(true);
-            if parts.read_buf.is_empty() {
-                return Box::new(stream);
-            }
-            // Frames came with the request. A copy, so that hyper's buffer is freed.
-            let (early, (reader, writer)) =
-                (Cursor::new(parts.read_buf.to_vec()), stream.into_split());
-            Box::new(join(early.chain(reader), writer))
-        }
-        Err(upgraded) => Box::new(TokioIo::new(upgraded)),
     }
 }
 

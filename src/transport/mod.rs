@@ -36,6 +36,18 @@ pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
 impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Socket for S {}
 
+/// A socket, with what was read from it beyond the handshake.
+pub(crate) struct Upgraded {
+    pub socket: Box<dyn Socket>,
+    pub early: Vec<u8>,
+}
+
+impl Upgraded {
+    pub(crate) fn new(socket: impl Socket, early: &[u8]) -> Self {
+        Self { socket: Box::new(socket), early: early.to_vec() }
+    }
+}
+
 /// The sizes that the gate enforces.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {

@@ -28,3 +28,5 @@ mod relay_example;
 mod schema;
 mod server_pauses;
 mod shutdown;
+#[cfg(target_os = "linux")]
+mod sockets;

@@ -22,7 +22,7 @@ use crate::{
     message::{Closing, Request},
     protocol::{PEEK_BYTES, Protocol},
     queue::{SendQueue, Severity},
-    transport::{Limits, Socket, Transport},
+    transport::{Limits, Transport, Upgraded},
 };
 use call::Call;
 use std::{
@@ -58,7 +58,7 @@ pub(super) struct Driver {
 
 impl Driver {
     pub(super) fn new(
-        socket: Box<dyn Socket>,
+        stream: Upgraded,
         queue: Arc<SendQueue>,
         registration: Option<&Registration>,
     ) -> Self {
@@ -78,7 +78,7 @@ impl Driver {
             context,
             registered: registration.map(|it| (it.hub.clone(), it.id)),
             state: State::Open,
-            transport: Transport::new(socket, &[], limits),
+            transport: Transport::new(stream.socket, &stream.early, limits),
             queue,
             read_ahead: ReadAhead::default(),
             call: Call::None,

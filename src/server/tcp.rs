@@ -1,0 +1,151 @@
+//! The options of a client's TCP socket, and its end.
+
+use crate::transport::Socket;
+use socket2::SockRef;
+use std::{
+    io::{self, IoSlice},
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
+};
+
+/// Gives a client's socket the options that this crate's own listener sets.
+///
+/// They turn Nagle's algorithm off, and keep what the kernel holds for the client small, so that a
+/// slow reader's progress shows. The server does this by itself wherever it can see the
+/// `TcpStream`. Call it on each accepted socket if you wrap that in a type of your own.
+pub fn tune_socket(socket: &TcpStream) -> io::Result<()> {
+    socket.set_nodelay(true)?;
+    kernel::limit_unsent(socket)
+}
+
+/// A stream with a TCP socket at its bottom.
+pub(super) trait OverTcp: Socket {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl OverTcp for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+#[cfg(feature = "tls")]
+impl OverTcp for tokio_rustls::server::TlsStream<TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        self.get_ref().0
+    }
+}
+
+/// A tuned socket, whose shutdown is complete only when the kernel has sent everything.
+pub(super) struct TunedSocket<S: OverTcp> {
+    stream: S,
+    sent_everything: bool,
+}
+
+impl<S: OverTcp> TunedSocket<S> {
+    pub(super) fn new(stream: S) -> Self {
+        // It fails on a socket that is dead already, which the first read finds out.
+        _ = tune_socket(stream.tcp());
+        Self { stream, sent_everything: false }
+    }
+}
+
+impl<S: OverTcp> AsyncRead for TunedSocket<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        into: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, into)
+    }
+}
+
+impl<S: OverTcp> AsyncWrite for TunedSocket<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    /// Otherwise the linger would start, and could end, while a slow reader still waits for its Close frame.
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if !self.sent_everything {
+            ready!(kernel::poll_all_sent(self.stream.tcp(), cx))?;
+            self.sent_everything = true;
+        }
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
+
+#[cfg(any(target_os = "android", target_os = "linux"))]
+mod kernel {
+    use super::*;
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    use tokio::io::Interest;
+
+    /// The kernel takes no further write while it holds this much unsent.
+    const UNSENT_BYTES: u32 = 32 * 1024;
+
+    pub(super) fn limit_unsent(socket: &TcpStream) -> io::Result<()> {
+        SockRef::from(socket).set_tcp_notsent_lowat(UNSENT_BYTES)
+    }
+
+    /// With a mark of one byte, a socket is writable exactly when nothing is unsent.
+    pub(super) fn poll_all_sent(socket: &TcpStream, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if SockRef::from(socket).set_tcp_notsent_lowat(1).is_err() {
+            return Poll::Ready(Ok(()));
+        }
+        loop {
+            ready!(socket.poll_write_ready(cx))?;
+            // tokio's readiness may date from the old mark, so the kernel is asked again.
+            match socket.try_io(Interest::WRITABLE, || check_writable(socket)) {
+                Err(not_yet) if not_yet.kind() == io::ErrorKind::WouldBlock => {}
+                Err(signal) if signal.kind() == io::ErrorKind::Interrupted => {}
+                outcome => return Poll::Ready(outcome),
+            }
+        }
+    }
+
+    fn check_writable(socket: &TcpStream) -> io::Result<()> {
+        match poll(&mut [PollFd::new(socket, PollFlags::OUT)], Some(&Timespec::default()))? {
+            0 => Err(io::ErrorKind::WouldBlock.into()),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// socket2 has no low-water mark for other systems.
+#[cfg(not(any(target_os = "android", target_os = "linux")))]
+mod kernel {
+    use super::*;
+
+    pub(super) fn limit_unsent(_: &TcpStream) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub(super) fn poll_all_sent(_: &TcpStream, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
