@@ -5,6 +5,7 @@ use crate::{
     frames::*,
     harness::{Process, echo_command, eventually},
 };
+use sovereign_envelope::proto::{self, MessageType};
 use std::process::Command;
 
 const UNLIMITED: [&str; 4] = ["--rate", "10000000", "--burst", "10000000"];
@@ -246,4 +247,55 @@ async fn a_stopped_process_blames_no_client() {
     for _ in 0..30 {
         client.echo("m").await;
     }
+}
+
+#[tokio::test]
+async fn every_login_is_granted_and_a_token_names_its_user() {
+    let (_process, server) = start(&["--login", "any"]);
+    let log_in = async |username: &str| {
+        let mut client = server.connect().await;
+        client.send(&login("r", username)).await;
+        let success: proto::AuthSuccess = client.expect(MessageType::AuthSuccess, "r").await;
+        assert!(!success.session_token.is_empty() && !success.user_id.is_empty());
+        success
+    };
+    let mut users = std::collections::HashSet::new();
+    for username in ["ada", "", "", &"long".repeat(16_000)] {
+        let first = log_in(username).await;
+        assert_eq!(log_in(&first.session_token).await.user_id, first.user_id);
+        assert!(users.insert(first.user_id));
+    }
+
+    let mut client = server.connect().await;
+    client.send(&post("early", "c")).await;
+    client.error(3002, "early").await;
+    client.send(&login("r", "error:1001")).await;
+    client.auth_error(1001, "r").await;
+    client.send(&envelope(MessageType::AuthRegisterRequest, "r", b"")).await;
+    let new: proto::AuthRegisterSuccess =
+        client.expect(MessageType::AuthRegisterSuccess, "r").await;
+    assert_eq!(log_in(&new.session_token).await.user_id, new.user_id);
+    client.send(&post("m", "c")).await;
+    client.echo("m").await;
+}
+
+/// Its uplink stalls for 8 s while it sends ten messages a second and a heartbeat.
+#[tokio::test]
+async fn the_traffic_of_sovereigns_app_is_served_whole() {
+    let (_process, server) = start(&["--login", "any", "--pace", "10s"]);
+    let mut client = server.connect().await.logged_in("").await;
+    let upload = binary(&envelope(MessageType::MlsKeyPackageUpload, "key", b""));
+    let ack = binary(&envelope(MessageType::MessageAck, "ack", b""));
+    let posts = binary(&post("m", "c")).repeat(80);
+    client
+        .write(&[upload.repeat(5), ack.repeat(500), posts, binary(&heartbeat("beat"))].concat())
+        .await;
+    let mut ids = Vec::new();
+    for _ in 0..586 {
+        let (id, error) = client.outcome().await;
+        assert_eq!(error, None);
+        ids.push(id);
+    }
+    ids.retain(|id| id != "beat");
+    assert_eq!(ids, [vec!["key"; 5], vec!["ack"; 500], vec!["m"; 80]].concat());
 }

@@ -171,3 +171,15 @@ test("the timeline shows the newest first", async (t) => {
   assert.deepEqual(titles, ["Closed with 4004 SESSION_ENDED", "← ERROR 1005 SessionRevoked", "← ERROR 3003 MessageTooLarge", "← MESSAGE_SEND"]);
   await photograph("playground");
 });
+
+test("it logs in where the server requires that", async (t) => {
+  const { page, click, row, photograph } = await open(t, { flags: ["--login", "any"] });
+  await click("Send");
+  await row("ERROR 3002", "Log in first");
+  await click("Log in");
+  await row("← AUTH_SUCCESS", "session_token");
+  assert.equal(await page.locator("#status").innerText(), "Logged in as ada");
+  await click("Send");
+  await row("← MESSAGE_SEND");
+  await photograph("login");
+});

@@ -1,34 +1,65 @@
 //! The echo handler.
 
-use sovereign_envelope::{ClientMessage, Connection, Error, ErrorCode, Handler, catalog::Entry};
+use crate::login::{self, LoginMode};
+use sovereign_envelope::{
+    CheckedMessage, ClientMessage, Connection, Error, ErrorCode, Handler, catalog::Entry,
+    proto::MessageType,
+};
 use std::time::Duration;
 
-pub struct Echo;
+pub struct Echo(pub LoginMode);
 
 impl Handler for Echo {
     type State = ();
+
+    async fn on_checked_message(
+        &self,
+        conn: &mut Connection<()>,
+        message: CheckedMessage,
+    ) -> Result<(), Error> {
+        if message.type_number() != i32::from(MessageType::MessageSend) {
+            // Boxed, so that the usual message does not pay for the size of a login's future.
+            return Box::pin(self.on_message(conn, message.decode())).await;
+        }
+        if let Some(conversation) = message.conversation_id() {
+            rehearse_error(conversation)?;
+        }
+        Ok(conn.reply(message)?)
+    }
 
     async fn on_message(
         &self,
         conn: &mut Connection<()>,
         message: ClientMessage,
     ) -> Result<(), Error> {
-        if let ClientMessage::MessageSend(send) = message
-            && let Some(code) = send.conversation_id.strip_prefix("error:")
-        {
-            return Err(rehearse(code));
+        match (self.0, message) {
+            (LoginMode::Any, ClientMessage::AuthRequest(request)) => {
+                rehearse_error(&request.username)?;
+                login::log_in(conn, &request.username).await
+            }
+            (LoginMode::Any, ClientMessage::AuthRegisterRequest(request)) => {
+                rehearse_error(&request.username)?;
+                login::register(conn, &request.username).await
+            }
+            // No challenge was sent, but every login is granted.
+            (LoginMode::Any, ClientMessage::AuthResponse(_)) => login::log_in(conn, "").await,
+            (LoginMode::Any, ClientMessage::AuthRegisterResponse(_)) => {
+                login::register(conn, "").await
+            }
+            _ => Ok(conn.reply(conn.raw_message())?),
         }
-        Ok(conn.reply(conn.raw_message())?)
     }
 }
 
-fn rehearse(code: &str) -> Error {
-    match Entry::find(code).or_else(|| ErrorCode::new(code.parse().ok()?).entry()) {
+/// Fails with the error that a text of the form `error:<code>` asks for.
+fn rehearse_error(text: &str) -> Result<(), Error> {
+    let Some(code) = text.strip_prefix("error:") else { return Ok(()) };
+    Err(match Entry::find(code).or_else(|| ErrorCode::new(code.parse().ok()?).entry()) {
         Some(entry) if entry.code == ErrorCode::RATE_LIMITED => {
             Error::from(*entry).with_retry_after(Duration::from_secs(1))
         }
         Some(entry) => (*entry).into(),
         None => Error::new(ErrorCode::MALFORMED_MESSAGE)
             .with_message("The code after error: is not in the catalog"),
-    }
+    })
 }

@@ -1,6 +1,6 @@
 //! The command line.
 
-use crate::{export::Format, logging::LogFormat};
+use crate::{export::Format, logging::LogFormat, login::LoginMode};
 use clap::{Args, Parser, Subcommand, builder::BoolishValueParser};
 use humantime::parse_duration;
 use sovereign_envelope::{Config, ConfigError, Rate};
@@ -41,6 +41,9 @@ pub struct ServeFlags {
         value_name = "ADDRESS"
     )]
     pub listen: String,
+    /// Whether clients log in
+    #[arg(long, env = "SOVEREIGN_LOGIN", value_enum, default_value = "none", value_name = "MODE")]
+    pub login: LoginMode,
     /// Messages a second that one connection may send
     #[arg(long, env = "SOVEREIGN_RATE", default_value_t = 30)]
     pub rate: u32,
@@ -121,7 +124,7 @@ pub enum MetricsAt {
 impl ServeFlags {
     pub fn config(&self) -> Result<Config, ConfigError> {
         let builder = Config::builder()
-            .login_required(false)
+            .login_required(self.login == LoginMode::Any)
             .rate(Rate::per_second(self.rate, self.burst))
             .pace(Some(self.pace).filter(|pace| !pace.is_zero()))
             .max_envelope_bytes(self.max_envelope_bytes)

@@ -5,6 +5,7 @@ mod explain;
 mod export;
 mod flags;
 mod logging;
+mod login;
 mod routes;
 mod serve;
 mod signals;

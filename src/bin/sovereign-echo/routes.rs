@@ -5,6 +5,7 @@ use crate::{
     echo::Echo,
     export::{Format, export},
     flags::ServeFlags,
+    login::LoginMode,
 };
 use axum::{
     Router,
@@ -58,8 +59,7 @@ pub fn metrics() -> Result<Router, Failure> {
 pub fn playground(flags: &ServeFlags) -> Router {
     const SCRIPT: &str = "text/javascript; charset=utf-8";
     const JSON: &str = "application/json";
-    let limits =
-        serde_json::json!({ "burst": flags.burst, "max_envelope_bytes": flags.max_envelope_bytes });
+    let limits = serde_json::json!({ "burst": flags.burst, "max_envelope_bytes": flags.max_envelope_bytes, "login_required": flags.login == LoginMode::Any });
     let files: [(_, _, Bytes); _] = [
         ("/", "text/html; charset=utf-8", include_str!("playground/index.html").into()),
         (

@@ -38,7 +38,7 @@ async fn serve(flags: ServeFlags, config: Config) -> Result<(), Failure> {
     let tcp = bind(&flags.listen).await?;
     let address = tcp.local_addr()?;
     let metrics = (flags.metrics != MetricsAt::Off).then(routes::metrics).transpose()?;
-    let server = Server::new(config, Echo);
+    let server = Server::new(config, Echo(flags.login));
 
     let mut app = routes::base(&server);
     match (flags.metrics, metrics) {

@@ -4,6 +4,7 @@ import { Timeline, element } from "./timeline.js";
 import { Schema, isNumeric } from "./wire.js";
 
 const MAX_BURST = 150;
+const LOGINS = ["AUTH_SUCCESS", "AUTH_REGISTER_SUCCESS"];
 const SAMPLES = { conversation_id: "general", encrypted_payload: "Hello, Sovereign", message_type: "text" };
 
 const byId = (id) => document.getElementById(id);
@@ -29,7 +30,12 @@ function connect() {
   url.protocol = url.protocol.replace("http", "ws");
   socket = Object.assign(new WebSocket(url, "sovereign.v1"), { binaryType: "arraybuffer" });
   showStatus("Connecting…", false);
-  socket.onmessage = ({ data }) => timeline.received(new Uint8Array(data));
+  socket.onmessage = ({ data }) => {
+    const bytes = new Uint8Array(data);
+    timeline.received(bytes);
+    const { name, fields } = schema.open(bytes) ?? {};
+    if (LOGINS.includes(name)) showStatus(`Logged in as ${fields.username ?? fields.user_id}`, true);
+  };
   opened = new Promise((resolve) => {
     socket.onopen = () => {
       showStatus(`Connected to ${url}`, true);
@@ -103,5 +109,7 @@ showFields();
 byId("type").onchange = showFields;
 byId("connect").onclick = () => (socket ? socket.close(1000) : connect());
 byId("clear").onclick = () => timeline.clear();
+byId("login").hidden = !limits.login_required;
+onSubmit("login", () => schema.envelope("AUTH_REQUEST", nextId(), { username: byId("username").value }));
 onSubmit("compose", composed);
 onSubmit("rehearse", () => post({ conversation_id: `error:${byId("code").value}` }));
