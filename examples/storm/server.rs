@@ -35,7 +35,12 @@ impl Handler for Echo {
         match message {
             ClientMessage::AuthRequest(proto::AuthRequest { username }) => {
                 conn.authenticate(Session::new(&username, &username)).await?;
-                return Ok(conn.reply(proto::AuthSuccess::default())?);
+                let (user_id, session_token) = (username.clone(), username);
+                return Ok(conn.reply(proto::AuthSuccess {
+                    user_id,
+                    session_token,
+                    ..Default::default()
+                })?);
             }
             ClientMessage::MessageSend(post) if post.conversation_id == FAIL => {
                 return Err(ErrorCode::SESSION_REVOKED.into());
