@@ -10,7 +10,11 @@ use sovereign_envelope::{
     Rate,
     proto::{self, MessageType},
 };
-use tokio::time::{Instant, sleep};
+use std::time::Duration;
+use tokio::{
+    io::AsyncWriteExt,
+    time::{Instant, sleep, sleep_until},
+};
 
 fn simulate<T>(work: impl Future<Output = T>) -> T {
     tokio::runtime::Builder::new_current_thread()
@@ -48,6 +52,84 @@ async fn replies(bytes: Vec<u8>, pieces: &[usize]) -> Vec<u8> {
     client.rest().await
 }
 
+/// A client that keeps to the rate, and a network that delays it.
+#[derive(Debug)]
+struct Journey {
+    rate: u32,
+    burst: u32,
+    /// When each piece of the byte stream arrives, and how long it is.
+    pieces: Vec<(Duration, usize)>,
+    messages: usize,
+}
+
+/// All of these have the same length.
+fn nth_post(number: usize) -> Vec<u8> {
+    binary(&post(&format!("{number:05}"), "c"))
+}
+
+/// Each frame is cut in two, and each piece is late by at most `longest_delay_ms`, in order.
+fn any_journey(longest_delay_ms: u32) -> impl Strategy<Value = Journey> {
+    let delay = prop_oneof![200 => Just(0), 1 => 0..=longest_delay_ms, 1 => Just(longest_delay_ms)];
+    let gap = prop_oneof![50 => Just(0), 1 => 0..500u32];
+    let messages = vec((gap, 0..nth_post(0).len(), delay.clone(), delay), 400..1500);
+    (5..100u32, 1..20u32, messages).prop_map(|(rate, burst, messages)| {
+        let interval = 1000u32.div_ceil(rate);
+        let (mut sent, mut arrived, mut pieces) = (0, 0, Vec::new());
+        for (number, &(gap, cut, first_delay, second_delay)) in (0..).zip(&messages) {
+            if number >= burst {
+                sent += interval + gap;
+            }
+            for (delay, len) in [(first_delay, cut), (second_delay, nth_post(0).len() - cut)] {
+                arrived = arrived.max(sent + delay);
+                pieces.push((arrived * MS, len));
+            }
+        }
+        Journey { rate, burst, pieces, messages: messages.len() }
+    })
+}
+
+/// Returns how many messages got 3004. Each must be answered, and none fatally.
+async fn travel(journey: Journey, pace: Option<Duration>) -> usize {
+    let Journey { rate, burst, pieces, messages } = journey;
+    let relay = Relay::new(no_login().rate(Rate::per_second(rate, burst)).pace(pace));
+    let ((mut client, mut writer), start) = (relay.pipe().split(), Instant::now());
+    let network = async {
+        let stream: Vec<u8> = (0..messages).flat_map(nth_post).collect();
+        let mut rest = &stream[..];
+        for (arrival, len) in pieces {
+            sleep_until(start + arrival).await;
+            writer.write_all(rest.split_off(..len).unwrap()).await.unwrap();
+        }
+    };
+    let reader = async {
+        let mut refused = 0;
+        for number in 0..messages {
+            let (id, error) = client.outcome().await;
+            assert_eq!(id, format!("{number:05}"));
+            if let Some(error) = error {
+                assert_eq!((error.code, error.fatal), (3004, false));
+                refused += 1;
+            }
+        }
+        refused
+    };
+    tokio::join!(network, reader).1
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 30, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn no_delay_short_of_the_idle_timeout_closes_a_client_within_the_rate(journey in any_journey(89_000)) {
+        simulate(travel(journey, None));
+    }
+
+    #[test]
+    fn nothing_is_lost_when_pacing_covers_the_delay(journey in any_journey(10_000)) {
+        prop_assert_eq!(simulate(travel(journey, Some(10_000 * MS))), 0);
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { cases: 100, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
@@ -59,8 +141,8 @@ proptest! {
             let (mut client, mut admitted) = (limited(rate, burst).pipe(), Vec::new());
             for gap in gaps {
                 sleep(gap * MS).await;
-                client.send(&heartbeat("")).await;
-                if client.envelope().await.r#type() == MessageType::Pong {
+                client.send(&post("", "c")).await;
+                if client.envelope().await.r#type() == MessageType::MessageSend {
                     admitted.push(Instant::now());
                 }
             }
