@@ -56,6 +56,8 @@ SEEDS = {
         "chat": steps(LOGIN, (1, 0), (3, 0), WAIT, (15, 50), (8, 0)),
         "revoked": steps(LOGIN, WAIT, (1, 82), (1, 0), WAIT, (16, 0)),
         "flood": steps(LOGIN, *[(1, 0)] * 14),
+        "paced": steps(LOGIN, *[(1, 0)] * 14, (3, 0), WAIT, (16, 0), capacity=41),
+        "paused": steps(LOGIN, WAIT, *[(1, 0)] * 12, (20, 50), WAIT),
         "garbage": steps((5, 254), (5, 65), (6, 100), (5, 254)),
         "partial-writes": steps((10, 0), LOGIN, (11, 3), WAIT, (11, 200), (14, 200)),
         "not-reading": steps(LOGIN, WAIT, (12, 0), (1, 251), (14, 30), (18, 0), capacity=1),

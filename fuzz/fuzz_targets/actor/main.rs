@@ -1,6 +1,6 @@
 //! A client, the hub and the clock take turns against one whole connection.
 //!
-//! The input: a byte for the pipe's capacity, then steps of two bytes, an action and its argument.
+//! The input: a byte for the pipe's capacity, whose lowest bit turns pacing on, then steps of two bytes, an action and its argument.
 #![no_main]
 
 #[path = "../../../tests/support/frames.rs"]
@@ -16,11 +16,14 @@ use std::time::Duration;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, DuplexStream, ReadHalf, duplex, split},
     sync::{mpsc, watch},
-    time::{sleep, timeout},
+    time::{advance, sleep, timeout},
 };
 use transcript::Transcript;
 
 const LIMIT: usize = 256;
+const PACE: Duration = Duration::from_millis(500);
+const RATE: u32 = 10;
+const BURST: u32 = 8;
 const MAX_STEPS: usize = 200;
 
 fuzz_target!(|input: &[u8]| {
@@ -28,15 +31,20 @@ fuzz_target!(|input: &[u8]| {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     let steps = steps.as_chunks().0;
-    runtime
-        .unwrap()
-        .block_on(run(8 + 8 * usize::from(capacity), &steps[..steps.len().min(MAX_STEPS)]));
+    let pace = (capacity % 2 == 1).then_some(PACE);
+    runtime.unwrap().block_on(run(
+        8 + 8 * usize::from(capacity),
+        pace,
+        &steps[..steps.len().min(MAX_STEPS)],
+    ));
 });
 
 /// Limits so small that a few steps reach each.
-fn config() -> Config {
+fn config(pace: Option<Duration>) -> Config {
     Config::builder()
-        .rate(Rate::per_second(10, 8))
+        .pace(pace)
+        .idle_timeout(Duration::from_secs(30))
+        .rate(Rate::per_second(RATE, BURST))
         .max_envelope_bytes(LIMIT)
         .max_queued_bytes(5 * LIMIT)
         .max_read_ahead_bytes(LIMIT)
@@ -49,9 +57,9 @@ fn config() -> Config {
         .unwrap()
 }
 
-async fn run(capacity: usize, steps: &[[u8; 2]]) {
-    let relay = Relay::default();
-    let server = Server::new(config(), relay.clone());
+async fn run(capacity: usize, pace: Option<Duration>, steps: &[[u8; 2]]) {
+    let relay = Relay::new();
+    let server = Server::new(config(pace), relay.clone());
     let (hub, (ours, theirs)) = (server.hub(), duplex(capacity));
     let (from_server, mut to_server) = split(ours);
     let serving = server.clone();
@@ -70,7 +78,7 @@ async fn run(capacity: usize, steps: &[[u8; 2]]) {
     for (number, &[action, argument]) in steps.iter().enumerate() {
         let (id, size) = (number.to_string(), usize::from(argument));
         let logged_in = relay.0.is_logged_in();
-        match action % 20 {
+        match action % 21 {
             0 => unsent.extend(binary(&frames::login(&id, &argument.to_string()))),
             1 | 2 => unsent.extend(binary(&frames::post(&id, &argument.to_string()))),
             3 => unsent.extend(binary(&frames::heartbeat(&id))),
@@ -117,6 +125,8 @@ async fn run(capacity: usize, steps: &[[u8; 2]]) {
                 let server = server.clone();
                 tokio::spawn(async move { server.shutdown().await });
             }
+            // The whole server stands still.
+            20 => advance(Duration::from_millis(200) * argument.into()).await,
             _ => tokio::task::yield_now().await,
         }
         if !holds_back {

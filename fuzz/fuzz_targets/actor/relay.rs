@@ -2,6 +2,7 @@
 //!
 //! libFuzzer aborts on any panic, so these assertions count although the actor would catch them.
 
+use crate::{BURST, RATE};
 use sovereign_envelope::{
     ClientMessage, Connection, DisconnectReason, Error, ErrorCode, Handler, RawMessage, Session,
     catalog::ENTRIES, proto,
@@ -9,20 +10,22 @@ use sovereign_envelope::{
 use std::{
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
     },
     time::{Duration, SystemTime},
 };
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 pub const USER: &str = "user";
 pub const SESSION: &str = "session";
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Relay(pub Arc<Witness>);
 
-#[derive(Default)]
 pub struct Witness {
+    opened: Instant,
+    /// How many posts have reached the handler.
+    posts: AtomicU32,
     logged_in: AtomicBool,
     halted: AtomicBool,
     ending: OnceLock<DisconnectReason>,
@@ -62,6 +65,8 @@ impl Handler for Relay {
         let outcome = match message {
             AuthRequest(login) => self.log_in(conn, login.username.parse().unwrap_or(0)).await,
             ClientMessage::MessageSend(post) => {
+                let allowed = BURST + (self.0.opened.elapsed() * RATE).as_secs() as u32;
+                assert!(self.0.posts.fetch_add(1, Relaxed) < allowed, "more than the rate");
                 act(conn, post.conversation_id.parse().unwrap_or(0)).await
             }
             _ => Ok(()),
@@ -78,6 +83,11 @@ impl Handler for Relay {
 }
 
 impl Relay {
+    pub fn new() -> Self {
+        let (posts, logged_in, halted, ending) = Default::default();
+        Self(Arc::new(Witness { opened: Instant::now(), posts, logged_in, halted, ending }))
+    }
+
     async fn log_in(&self, conn: &mut Connection<()>, how: u32) -> Result<(), Error> {
         let mut session = Session::new(USER, SESSION);
         match how % 8 {

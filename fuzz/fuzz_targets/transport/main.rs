@@ -49,7 +49,8 @@ fn compare(stream: Vec<u8>, limit: usize, chunks: [usize; 4]) {
     let socket = Choppy { input: stream.into(), output: written.into(), chunks, turn: 0 };
     let limits =
         Limits { message_bytes: limit, discard_bytes: ANNOUNCED_BYTES, head_bytes: HEAD_BYTES };
-    let (mut transport, mut expected) = (Transport::new(Box::new(socket), &[], limits), events.iter());
+    let (mut transport, mut expected) =
+        (Transport::new(Box::new(socket), &[], limits), events.iter());
     let (cx, heap_before) = (&mut Context::from_waker(Waker::noop()), HEAP.current_usage());
     HEAP.reset_peak_usage();
     let mut flush_once = |transport: &mut Transport, cx: &mut Context<'_>| {
