@@ -94,6 +94,9 @@ settings! {
     rate: Rate = Rate::per_second(30, 10);
     /// The largest envelope, in either direction; at least 128. Default: 65,536.
     max_envelope_bytes: usize = 64 * KIB;
+    /// The largest `MESSAGE_ACK` that pays from that type's own bucket; a larger one pays from the
+    /// shared one. Default: 512.
+    max_ack_bytes: usize = 512;
     /// The longest `request_id`. Default: 256.
     max_request_id_bytes: usize = 256;
     /// Close with 1003 on a text message, in place of answering 3005. Default: false.
@@ -164,8 +167,12 @@ impl Config {
         self.max_queued_bytes.unwrap_or(MIB.max(self.max_envelope_bytes.saturating_mul(16)))
     }
 
-    /// The rate of a type that has a bucket of its own.
-    pub(crate) fn own_rate(&self, type_number: i32) -> Option<Rate> {
+    /// The rate for an envelope of this type and size, if it pays from a bucket of the type's own.
+    pub(crate) fn own_rate(&self, type_number: i32, envelope_bytes: usize) -> Option<Rate> {
+        if type_number == i32::from(MessageType::MessageAck) && envelope_bytes > self.max_ack_bytes
+        {
+            return None;
+        }
         self.type_rates.iter().find(|(number, _)| *number == type_number).map(|(_, rate)| *rate)
     }
 

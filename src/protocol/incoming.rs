@@ -51,6 +51,14 @@ impl Parsed {
         }
     }
 
+    /// The envelope's size in bytes. Anything else counts as boundless.
+    pub(super) fn size(&self) -> usize {
+        match self {
+            Self::Request(request) => request.envelope().len(),
+            Self::Oversized(_) | Self::NoEnvelope | Self::Text => usize::MAX,
+        }
+    }
+
     pub(super) fn is_ping(&self) -> bool {
         matches!(self, Self::Request(request) if request.type_number == i32::from(MessageType::Ping))
     }

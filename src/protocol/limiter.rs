@@ -77,7 +77,7 @@ impl Limiter {
         latest: Duration,
     ) -> Token {
         let earliest = now.saturating_sub(self.lag(now));
-        let (meter, rate) = self.meter_for(config, message.type_number());
+        let (meter, rate) = self.meter_for(config, message);
         // No network holds a message for longer than the idle timeout and keeps its connection.
         let schedule = meter.on_schedule_at.max(earliest.saturating_sub(config.idle_timeout));
         let taken = meter.bucket.take(rate, earliest..=latest);
@@ -112,8 +112,9 @@ impl Limiter {
         if now < self.caught_up { self.lag } else { Duration::ZERO }
     }
 
-    fn meter_for(&mut self, config: &Config, type_number: i32) -> (&mut Meter, Rate) {
-        let Some(rate) = config.own_rate(type_number) else {
+    fn meter_for(&mut self, config: &Config, message: &Parsed) -> (&mut Meter, Rate) {
+        let type_number = message.type_number();
+        let Some(rate) = config.own_rate(type_number, message.size()) else {
             return (&mut self.shared, config.rate);
         };
         let index = match self.by_type.iter().position(|(number, _)| *number == type_number) {

@@ -133,6 +133,18 @@ async fn acks_and_extra_types_have_buckets_of_their_own() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_ack_over_512_bytes_pays_from_the_shared_bucket() {
+    let mut client = Relay::new(no_login().rate(Rate::per_minute(1, 1))).pipe();
+    client.alive().await;
+    for (size, refused) in [(512, false), (513, true), (60_000, true), (70_000, true)] {
+        let mut ack = sized("a", size);
+        ack[1] = MessageType::MessageAck as u8;
+        client.send(&ack).await;
+        assert_eq!(client.outcome().await.1.map(|error| error.code), refused.then_some(3004));
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn text_can_close_with_1003() {
     let mut client = Relay::new(no_login().close_on_text(true)).pipe();
     client.write(&frame(FIN | TEXT, b"hello")).await;
