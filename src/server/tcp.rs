@@ -12,6 +12,10 @@ use tokio::{
     net::TcpStream,
 };
 
+/// Bounds what is unsent and unacknowledged together. Linux doubles it, and lets one more segment of
+/// up to 64 KiB in, which makes 256 KiB.
+const SEND_BUFFER_BYTES: usize = 96 * 1024;
+
 /// Gives a client's socket the options that this crate's own listener sets.
 ///
 /// They turn Nagle's algorithm off, and keep what the kernel holds for the client small, so that a
@@ -19,6 +23,7 @@ use tokio::{
 /// `TcpStream`. Call it on each accepted socket if you wrap that in a type of your own.
 pub fn tune_socket(socket: &TcpStream) -> io::Result<()> {
     socket.set_nodelay(true)?;
+    SockRef::from(socket).set_send_buffer_size(SEND_BUFFER_BYTES)?;
     kernel::limit_unsent(socket)
 }
 
@@ -41,6 +46,7 @@ impl OverTcp for tokio_rustls::server::TlsStream<TcpStream> {
 }
 
 /// A tuned socket, whose shutdown is complete only when the kernel has sent everything.
+/// Dropping it leaves nothing in the kernel.
 pub(super) struct TunedSocket<S: OverTcp> {
     stream: S,
     sent_everything: bool,
@@ -51,6 +57,17 @@ impl<S: OverTcp> TunedSocket<S> {
         // It fails on a socket that is dead already, which the first read finds out.
         _ = tune_socket(stream.tcp());
         Self { stream, sent_everything: false }
+    }
+}
+
+impl<S: OverTcp> Drop for TunedSocket<S> {
+    fn drop(&mut self) {
+        // After a plain close the kernel would keep the output for minutes.
+        _ = if self.sent_everything {
+            kernel::limit_retransmission(self.stream.tcp())
+        } else {
+            self.stream.tcp().set_zero_linger()
+        };
     }
 }
 
@@ -112,6 +129,11 @@ mod kernel {
         SockRef::from(socket).set_tcp_notsent_lowat(UNSENT_BYTES)
     }
 
+    /// What is sent may still be lost on its way, so it is worth a few more tries.
+    pub(super) fn limit_retransmission(socket: &TcpStream) -> io::Result<()> {
+        SockRef::from(socket).set_tcp_user_timeout(Some(std::time::Duration::from_secs(5)))
+    }
+
     /// With a mark of one byte, a socket is writable exactly when nothing is unsent.
     pub(super) fn poll_all_sent(socket: &TcpStream, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if SockRef::from(socket).set_tcp_notsent_lowat(1).is_err() {
@@ -142,6 +164,10 @@ mod kernel {
     use super::*;
 
     pub(super) fn limit_unsent(_: &TcpStream) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub(super) fn limit_retransmission(_: &TcpStream) -> io::Result<()> {
         Ok(())
     }
 

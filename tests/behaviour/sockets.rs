@@ -81,3 +81,21 @@ async fn the_linger_starts_only_when_the_close_frame_has_left_the_kernel() {
         client.fatal(1005, "r", 4004).await;
     }
 }
+
+#[tokio::test]
+async fn the_kernel_holds_little_for_a_client_that_does_not_read_and_nothing_once_it_is_dropped() {
+    for front in [Front::StandAlone, Front::Tls, Front::Axum] {
+        let relay = Relay::new(unlimited().write_timeout(300 * MS).linger_timeout(MS));
+        let server = relay.listen(front).await;
+        let mut client = with_small_window(&server).await;
+        client.write(&binary(&post("m", "grow:60000")).repeat(100)).await;
+        let mut most = 0;
+        eventually("it is dropped", || {
+            most = most.max(kernel_bytes(&server));
+            most > 0 && relay.hub().counts().connections == 0
+        })
+        .await;
+        assert!(most <= 256 * 1024, "{most}");
+        assert_eq!(kernel_bytes(&server), 0);
+    }
+}
