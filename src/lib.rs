@@ -15,6 +15,8 @@ mod telemetry;
 
 mod clock;
 
+mod memory;
+
 mod buckets;
 
 mod protocol;

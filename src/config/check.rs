@@ -79,6 +79,9 @@ pub(super) fn consistency(config: &Config) -> Result<(), ConfigError> {
     if config.max_queued_bytes() / 4 < config.max_envelope_bytes {
         return refuse("max_queued_bytes", "must be at least 4 times max_envelope_bytes".into());
     }
+    if config.memory_budget < 64 * 1024 {
+        return refuse("memory_budget", "must be at least 64 KiB".into());
+    }
     if config.ban_duration > config.sanction_lifetime {
         return refuse("ban_duration", "must not be longer than sanction_lifetime".into());
     }

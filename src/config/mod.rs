@@ -112,6 +112,10 @@ settings! {
     max_handshakes: usize = 4_096;
     /// How much is read ahead while the handler is busy. Default: 256 KiB.
     max_read_ahead_bytes: usize = 256 * KIB;
+    /// The bytes that all connections may hold together, in queues, waiting requests and parts of
+    /// messages; at least 64 KiB. When it is spent, those that hold most and make no progress are
+    /// closed with 1008. Default: 512 MiB.
+    memory_budget: usize = 512 * MIB;
 
     /// The time for the TLS and HTTP handshakes together. Default: 10 s.
     handshake_timeout: Duration = Duration::from_secs(10);

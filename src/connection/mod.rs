@@ -6,6 +6,7 @@ mod guard;
 mod handle;
 mod handler;
 mod read_ahead;
+mod stall;
 mod state;
 mod timer;
 

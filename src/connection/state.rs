@@ -64,7 +64,7 @@ impl State {
             Event::InputEnded => input_ended = true,
             Event::GaveUp => return Self::Closed(order),
         }
-        if order.severity >= Severity::Abort || (stage == Stage::Lingering && input_ended) {
+        if order.severity >= Severity::DropSocket || (stage == Stage::Lingering && input_ended) {
             return Self::Closed(order);
         }
         Self::Closing { order, stage, deadline, input_ended }
@@ -93,7 +93,7 @@ impl State {
 fn time_to_drain(reason: DisconnectReason, config: &Config) -> Duration {
     match reason {
         // It has had its time to read, and gets only the linger to start again.
-        DisconnectReason::SlowReader => config.linger_timeout,
+        DisconnectReason::SlowReader | DisconnectReason::Evicted => config.linger_timeout,
         _ => config.write_timeout * CLOSING_WRITE_TIMEOUTS,
     }
 }

@@ -55,6 +55,11 @@ impl Timer {
         }
     }
 
+    /// The latest reading, less the server's pauses.
+    pub(super) fn running_time(&self) -> Duration {
+        self.now.saturating_sub(self.paused)
+    }
+
     /// Notes that the actor is about to wait.
     pub(super) fn park(&mut self) {
         self.has_waited = true;

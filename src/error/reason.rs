@@ -50,6 +50,8 @@ pub enum DisconnectReason {
     LoginFailed(ErrorCode),
     /// The handler gave this fatal error.
     HandlerError(ErrorCode),
+    /// The server's memory budget was spent, and this client held much of it and made no progress.
+    Evicted,
 }
 
 impl DisconnectReason {
@@ -72,7 +74,7 @@ impl DisconnectReason {
             Self::LoginTimeout => Some(CloseCode::LOGIN_TIMEOUT),
             Self::Replaced => Some(CloseCode::REPLACED),
             Self::FrameFlood => Some(CloseCode::ABUSE),
-            Self::SlowReader => Some(CloseCode::SLOW_READER),
+            Self::SlowReader | Self::Evicted => Some(CloseCode::SLOW_READER),
             _ => None,
         }
     }

@@ -1,4 +1,6 @@
-//! The task that keeps the clock beating. It runs only while the server has a client.
+//! The task that keeps the clock beating and enforces the memory budget.
+//!
+//! It runs only while the server has a client.
 
 use super::Hub;
 use crate::{clock::BEAT_INTERVAL, registry::Registry};
@@ -56,6 +58,7 @@ impl Running {
         while let Some(monitor) = &self.0 {
             tokio::time::sleep(BEAT_INTERVAL).await;
             monitor.registry.context.clock.beat();
+            monitor.registry.enforce_memory_budget();
             let mut state = monitor.state.lock();
             if state.guards == 0 {
                 monitor.stop(&mut state);

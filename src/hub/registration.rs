@@ -102,6 +102,8 @@ impl Drop for Registration {
     fn drop(&mut self) {
         // A connection whose upgrade never came may have senders waiting on it.
         self.queue.close(Closing::silent(DisconnectReason::ConnectionLost));
+        self.queue.discard_envelopes();
+        self.queue.set_holding(Default::default());
         self.hub.registry().remove(self.id);
     }
 }

@@ -57,8 +57,13 @@ impl SendQueue {
             from_backlog += 1;
         }
         state.login_reply_at = None;
-        let waiting =
-            if from_backlog > 0 { mem::take(&mut state.waiting) } else { Waiting::Nobody };
+        let mut waiting = Waiting::Nobody;
+        if from_backlog > 0 {
+            self.recharge(&mut state);
+        }
+        if from_backlog > 0 || output.is_empty() {
+            waiting = mem::take(&mut state.waiting);
+        }
         let update = Update {
             messages: from_backlog + mem::take(&mut state.direct_messages) as usize,
             backlog_bytes: state.backlog.bytes(),

@@ -2,15 +2,18 @@
 
 mod backlog;
 mod drain;
+mod holding;
 mod order;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use holding::Holding;
 pub(crate) use order::{CloseOrder, Severity};
 
 use crate::{
     context::ServerContext,
     error::{DisconnectReason, Error},
+    memory::Account,
     message::{Closing, Outgoing, ReplyTo, SendError, ServerMessage, encode_error},
     transport::Output,
 };
@@ -53,6 +56,8 @@ struct State {
     actor: Option<Waker>,
     actor_task: Option<task::Id>,
     waiting: Waiting,
+    holding: Holding,
+    account: Account,
 }
 
 /// Who waits for room.
@@ -81,8 +86,8 @@ pub(crate) enum Caller {
 impl SendQueue {
     pub(crate) fn new(context: Arc<ServerContext>) -> Self {
         Self {
+            state: Mutex::new(State { account: context.memory.open(), ..State::default() }),
             context,
-            state: Mutex::default(),
             room: Notify::new(),
             needs_actor: AtomicBool::new(false),
             socket_blocked: AtomicBool::new(false),
@@ -211,6 +216,7 @@ impl SendQueue {
             return Err(SendError::Full);
         }
         state.backlog.insert(position, envelope);
+        self.recharge(&mut state);
         match caller {
             Caller::Actor => self.needs_actor.store(true, Relaxed),
             Caller::Elsewhere => self.wake_actor(state),
@@ -223,7 +229,8 @@ impl SendQueue {
         if state.close.is_some() {
             return Err(SendError::Offline);
         }
-        if state.backlog.bytes() + cost(envelope) > self.context.config.max_queued_bytes() / 4 * 3 {
+        let limit = self.context.config.max_queued_bytes() / 4 * 3;
+        if state.backlog.bytes() + cost(envelope) > limit || self.is_too_heavy(&state) {
             if will_wait {
                 let is_handler = state.actor_task == task::try_id();
                 let waiter = if is_handler { Waiting::Handler } else { Waiting::OtherTasks };
@@ -232,6 +239,7 @@ impl SendQueue {
             return Err(SendError::Full);
         }
         state.backlog.push(envelope.clone());
+        self.recharge(&mut state);
         self.wake_actor(state);
         Ok(())
     }

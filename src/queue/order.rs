@@ -17,7 +17,9 @@ pub(crate) enum Severity {
     Departure,
     /// No further request reaches the handler.
     DropRequests,
-    /// The socket is dropped at once, and the handler's running call is cancelled.
+    /// The socket is dropped at once.
+    DropSocket,
+    /// The handler's running call is cancelled.
     Abort,
 }
 

@@ -3,6 +3,7 @@
 mod admission;
 mod connections;
 mod delivery;
+mod eviction;
 mod index;
 
 pub(crate) use delivery::WhenFull;
@@ -52,6 +53,8 @@ pub struct Counts {
     pub users: usize,
     /// Remembered revocations, disablings and bans, lifted ones included.
     pub sanctions: usize,
+    /// What connections hold of the `memory_budget`, in bytes.
+    pub held_bytes: usize,
 }
 
 impl Registry {
@@ -71,6 +74,7 @@ impl Registry {
             connections: tables.connections.count(),
             users: tables.connections.user_count(),
             sanctions: tables.sanctions.count(),
+            held_bytes: self.context.memory.used(),
         }
     }
 

@@ -29,10 +29,15 @@ pub fn tune_socket(socket: &TcpStream) -> io::Result<()> {
 
 /// A stream with a TCP socket at its bottom.
 pub(super) trait OverTcp: Socket {
+    /// How much output it may keep in memory while the socket is blocked.
+    const BUFFERS_BYTES: u32;
+
     fn tcp(&self) -> &TcpStream;
 }
 
 impl OverTcp for TcpStream {
+    const BUFFERS_BYTES: u32 = 0;
+
     fn tcp(&self) -> &TcpStream {
         self
     }
@@ -40,6 +45,9 @@ impl OverTcp for TcpStream {
 
 #[cfg(feature = "tls")]
 impl OverTcp for tokio_rustls::server::TlsStream<TcpStream> {
+    /// rustls's default limit.
+    const BUFFERS_BYTES: u32 = 64 * 1024;
+
     fn tcp(&self) -> &TcpStream {
         self.get_ref().0
     }

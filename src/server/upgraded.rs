@@ -21,16 +21,20 @@ pub(super) fn from_hyper(stream: hyper::upgrade::Upgraded) -> Upgraded {
 pub(super) fn from_any<S: Socket>(stream: S) -> Upgraded {
     let mut slot = Some(stream);
     if let Some(tcp) = take_as::<TcpStream>(&mut slot) {
-        return Upgraded::new(TunedSocket::new(tcp), &[]);
+        return tuned(tcp, &[]);
     }
     #[cfg(feature = "tls")]
     if let Some(tls) = take_as::<TlsStream>(&mut slot) {
-        return Upgraded::new(TunedSocket::new(tls), &[]);
+        return tuned(tls, &[]);
     }
     if let Some(wrapped) = take_as::<TokioIo<hyper::upgrade::Upgraded>>(&mut slot) {
         return from_hyper(wrapped.into_inner());
     }
     Upgraded::new(slot.expect("no other type has taken it"), &[])
+}
+
+fn tuned<S: OverTcp>(stream: S, early: &[u8]) -> Upgraded {
+    Upgraded { buffers_bytes: S::BUFFERS_BYTES, ..Upgraded::new(TunedSocket::new(stream), early) }
 }
 
 fn take_as<T: 'static>(slot: &mut dyn Any) -> Option<T> {
@@ -48,5 +52,5 @@ fn unwrap_hyper<S: OverTcp>(
             (parts.io, parts.read_buf)
         }
     };
-    Ok(Upgraded::new(TunedSocket::new(io.into_inner()), &early))
+    Ok(tuned(io.into_inner(), &early))
 }

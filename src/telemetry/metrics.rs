@@ -27,6 +27,8 @@ pub(crate) struct Metrics {
     bytes_in: Counter,
     bytes_out: Counter,
     handler_seconds: Histogram,
+    memory_held: Gauge,
+    evictions: Counter,
     errors: BTreeMap<ErrorCode, Counter>,
 }
 
@@ -58,6 +60,18 @@ impl Metrics {
                 histogram,
                 "sovereign_handler_seconds",
                 "Time in on_message"
+            ),
+            memory_held: series!(
+                describe_gauge,
+                gauge,
+                "sovereign_memory_held_bytes",
+                "What connections hold of the memory budget"
+            ),
+            evictions: series!(
+                describe_counter,
+                counter,
+                "sovereign_memory_evictions_total",
+                "Connections closed because the memory budget was spent"
             ),
             errors: sovereign
                 .map(|entry| (entry.code, counter!(ERRORS, "code" => entry.code.to_string())))
@@ -102,6 +116,14 @@ impl Metrics {
         if sent > 0 {
             self.messages_out.increment(sent as u64);
         }
+    }
+
+    pub(crate) fn memory_held(&self, bytes: usize) {
+        self.memory_held.set(bytes as f64);
+    }
+
+    pub(crate) fn evicted(&self) {
+        self.evictions.increment(1);
     }
 
     pub(crate) fn bytes_in(&self, bytes: usize) {

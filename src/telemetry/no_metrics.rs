@@ -16,6 +16,8 @@ impl Metrics {
     pub(super) fn closed(&self, _: Option<CloseCode>) {}
     pub(super) fn error(&self, _: ErrorCode) {}
     pub(crate) fn messages(&self, _: usize, _: usize) {}
+    pub(crate) fn memory_held(&self, _: usize) {}
+    pub(crate) fn evicted(&self) {}
     pub(crate) fn bytes_in(&self, _: usize) {}
     pub(crate) fn bytes_out(&self, _: usize) {}
     pub(crate) fn handled(&self, _: Duration, _: u32) {}

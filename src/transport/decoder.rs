@@ -1,6 +1,6 @@
 //! The way of every frame but a whole binary message: through the gate, and then the codec.
 
-use super::{Arrival, Event, Fault, Limits, codec::Codec, gate::Gate, input::Input};
+use super::{Arrival, BUFFER_BYTES, Event, Fault, Limits, codec::Codec, gate::Gate, input::Input};
 use crate::error::CloseCode;
 use tokio_tungstenite::tungstenite::{self, Message};
 
@@ -46,6 +46,11 @@ impl Decoder {
 
     pub(super) fn is_between_messages(&self) -> bool {
         self.gate.is_between_messages()
+    }
+
+    /// An estimate: the codec's own buffer, the frame that it reserves, and the fragments so far.
+    pub(super) fn held_bytes(&self) -> usize {
+        if self.codec.is_some() { BUFFER_BYTES + 2 * self.gate.announced_bytes() } else { 0 }
     }
 
     /// Gives the codec back to the thread, unless it holds part of a message.

@@ -116,6 +116,16 @@ impl Gate {
                 .is_some_and(|message| message.size <= self.limits.message_bytes as u64)
     }
 
+    /// The size so far of the incomplete message, if it is within the limit.
+    pub(super) fn announced_bytes(&self) -> usize {
+        match &self.message {
+            Some(message) if message.size <= self.limits.message_bytes as u64 => {
+                message.size as usize
+            }
+            _ => 0,
+        }
+    }
+
     /// True if no frame and no message is incomplete.
     pub(super) fn is_between_messages(&self) -> bool {
         self.frame.is_none() && self.message.is_none()

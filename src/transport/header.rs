@@ -42,6 +42,11 @@ pub(super) fn classify(input: &[u8], max_payload: usize) -> Start {
     }
 }
 
+/// True if the input starts with a Close, Ping or Pong frame.
+pub(super) fn is_control(input: &[u8]) -> bool {
+    input.first().is_some_and(|first| first & 0x08 != 0)
+}
+
 /// Appends the header of a server's binary message of `len` bytes.
 pub(super) fn write_binary(len: usize, out: &mut Vec<u8>) {
     if len < LENGTH_IN_2_BYTES.into() {

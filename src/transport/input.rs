@@ -38,6 +38,10 @@ impl Input {
         &self.bytes
     }
 
+    pub(super) fn allocated(&self) -> usize {
+        self.allocated
+    }
+
     pub(super) fn consume(&mut self, len: usize) {
         self.bytes.advance(len);
     }

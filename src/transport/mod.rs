@@ -19,7 +19,7 @@ use crate::error::CloseCode;
 use bytes::Bytes;
 use decoder::Decoder;
 use header::{MAX_HEADER_BYTES, Start};
-use input::Input;
+use input::{Input, SMALL_BYTES};
 use std::{
     fmt, io,
     pin::Pin,
@@ -40,11 +40,13 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Socket for S {}
 pub(crate) struct Upgraded {
     pub socket: Box<dyn Socket>,
     pub early: Vec<u8>,
+    /// How much output the socket itself may keep in memory while it is blocked, as TLS does.
+    pub buffers_bytes: u32,
 }
 
 impl Upgraded {
     pub(crate) fn new(socket: impl Socket, early: &[u8]) -> Self {
-        Self { socket: Box::new(socket), early: early.to_vec() }
+        Self { socket: Box::new(socket), early: early.to_vec(), buffers_bytes: 0 }
     }
 }
 
@@ -57,6 +59,15 @@ pub struct Limits {
     pub discard_bytes: usize,
     /// How much of a discarded message's start is kept.
     pub head_bytes: usize,
+}
+
+/// How much one read may take from the socket.
+#[derive(Clone, Copy, Debug)]
+pub enum ReadSize {
+    /// As much as fits the buffer.
+    Full,
+    /// The rest of the message that has begun, or else a little, so that next to nothing is left over.
+    OneMessage,
 }
 
 /// The outcome of reading one frame, or as much of one as had arrived.
@@ -102,6 +113,7 @@ pub struct Transport {
     pub output: Output,
     /// A TLS stream may be holding written bytes back.
     needs_flush: bool,
+    socket_buffers_bytes: u32,
 }
 
 impl Transport {
@@ -115,7 +127,13 @@ impl Transport {
             decoder: None,
             output: Output::default(),
             needs_flush: false,
+            socket_buffers_bytes: 0,
         }
+    }
+
+    pub(crate) fn from_upgraded(stream: Upgraded, limits: Limits) -> Self {
+        let transport = Self::new(stream.socket, &stream.early, limits);
+        Self { socket_buffers_bytes: stream.buffers_bytes, ..transport }
     }
 
     /// Goes on by at most one frame through what has been read. `None` asks for more input.
@@ -152,9 +170,16 @@ impl Transport {
     }
 
     /// Reads from the socket, and returns how much. 0 is the end of input.
-    pub fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+    pub fn poll_fill(&mut self, cx: &mut Context<'_>, size: ReadSize) -> Poll<io::Result<usize>> {
         let frame_bytes = self.incomplete_frame_bytes();
-        let read = ready!(self.input.poll_fill(cx, &mut self.socket, frame_bytes, usize::MAX))?;
+        let received = self.input.unread().len();
+        let limit = match (size, frame_bytes) {
+            (ReadSize::Full, _) => usize::MAX,
+            (ReadSize::OneMessage, Some(frame_bytes)) => frame_bytes - received,
+            (ReadSize::OneMessage, None) if self.is_decoding() => 8 * SMALL_BYTES,
+            (ReadSize::OneMessage, None) => SMALL_BYTES - MAX_HEADER_BYTES,
+        };
+        let read = ready!(self.input.poll_fill(cx, &mut self.socket, frame_bytes, limit))?;
         self.needs_input = false;
         Poll::Ready(Ok(read))
     }
@@ -166,7 +191,7 @@ impl Transport {
             if let Some(arrival) = self.next_arrival() {
                 return Poll::Ready(Ok(Some(arrival)));
             }
-            if ready!(self.poll_fill(cx))? == 0 {
+            if ready!(self.poll_fill(cx, ReadSize::Full))? == 0 {
                 return Poll::Ready(Ok(None));
             }
         }
@@ -176,7 +201,7 @@ impl Transport {
     pub fn poll_discard(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         self.decoder = None;
         self.input.consume(self.input.unread().len());
-        let len = ready!(self.poll_fill(cx))?;
+        let len = ready!(self.poll_fill(cx, ReadSize::Full))?;
         self.input.consume(len);
         Poll::Ready(Ok(len))
     }
@@ -245,14 +270,40 @@ impl Transport {
         }
     }
 
-    fn classify_input(&self) -> Start {
-        match &self.decoder {
-            Some(decoder) if !decoder.is_between_messages() => Start::Other,
+    /// The memory in use. It is exact after [`release_buffers`](Self::release_buffers).
+    pub fn held_bytes(&self) -> usize {
+        let in_decoder = self.decoder.as_ref().map_or(0, |decoder| decoder.held_bytes());
+        let in_socket = if self.needs_flush { self.socket_buffers_bytes as usize } else { 0 };
+        self.input.allocated() + self.output.allocated() + in_decoder + in_socket
+    }
+
+    /// True if a message has begun, and the rest of it is up to the client.
+    pub fn holds_part_of_a_message(&self) -> bool {
+        self.needs_input && (self.is_decoding() || !self.input.unread().is_empty())
+    }
+
+    /// True if going on means taking memory for a message that may be large.
+    pub fn begins_large_message(&self) -> bool {
+        let unread = self.input.unread();
+        match self.classify_input() {
+            Start::Other => !self.is_decoding() && !header::is_control(unread),
             _ => {
-                let max_payload = self.limits.message_bytes.min(BUFFER_BYTES - MAX_HEADER_BYTES);
-                header::classify(self.input.unread(), max_payload)
+                let frame_bytes = self.incomplete_frame_bytes().unwrap_or(0);
+                unread.len() <= SMALL_BYTES && frame_bytes > SMALL_BYTES
             }
         }
+    }
+
+    fn is_decoding(&self) -> bool {
+        self.decoder.as_ref().is_some_and(|decoder| !decoder.is_between_messages())
+    }
+
+    fn classify_input(&self) -> Start {
+        if self.is_decoding() {
+            return Start::Other;
+        }
+        let max_payload = self.limits.message_bytes.min(BUFFER_BYTES - MAX_HEADER_BYTES);
+        header::classify(self.input.unread(), max_payload)
     }
 
     /// The size of the whole binary frame of which the input holds only a part.

@@ -47,6 +47,10 @@ impl Output {
         self.len() < BATCH_BYTES
     }
 
+    pub(super) fn allocated(&self) -> usize {
+        self.buffer.capacity() + self.tail.len()
+    }
+
     /// Adds a binary message.
     pub fn push_binary(&mut self, payload: &Bytes) {
         self.push_binary_parts(payload.len(), |_| {}, payload);

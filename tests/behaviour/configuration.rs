@@ -18,6 +18,7 @@ fn a_bad_setting_is_named() {
         (builder().max_queued_bytes(65_536), "max_queued_bytes"),
         (builder().max_connections_per_address(Some(0)), "max_connections_per_address"),
         (builder().pace(Duration::ZERO), "pace"),
+        (builder().memory_budget(512), "memory_budget"),
         (builder().idle_timeout(Duration::ZERO), "idle_timeout"),
         (builder().handler_timeout(Duration::MAX), "handler_timeout"),
         (builder().sanction_lifetime(SECOND), "ban_duration"),

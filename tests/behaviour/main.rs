@@ -19,6 +19,7 @@ mod echo_binary;
 mod escalation;
 mod handler_faults;
 mod login;
+mod memory_budget;
 mod message_rules;
 mod pacing;
 mod properties;

@@ -59,6 +59,7 @@ impl Driver {
             self.closing_deadline(),
             self.call_deadline(),
             self.pacing_deadline(),
+            self.memory_deadline(),
         ];
         let Some(first) = deadlines.into_iter().flatten().min() else { return false };
         if !self.timer.poll_fired(cx, &self.context.clock, first) {

@@ -2,6 +2,7 @@
 //!
 //! Nothing here awaits the socket, so no client can hold up a deadline or an order to close.
 
+mod backpressure;
 mod call;
 mod deadlines;
 mod receive;
@@ -11,17 +12,18 @@ pub(super) use call::AtShutdown;
 
 use super::{
     read_ahead::ReadAhead,
+    stall::Stall,
     state::{Event, State},
     timer::Timer,
 };
 use crate::{
     context::ServerContext,
-    error::DisconnectReason,
+    error::{CloseCode, DisconnectReason},
     hub::{Hub, Registration},
     ids::ConnectionId,
     message::{Closing, Request},
     protocol::{PEEK_BYTES, Protocol},
-    queue::{SendQueue, Severity},
+    queue::{Holding, SendQueue, Severity},
     transport::{Limits, Transport, Upgraded},
 };
 use call::Call;
@@ -51,6 +53,11 @@ pub(super) struct Driver {
     blocked_since: Option<Duration>,
     /// What was left in the send queue when it was last emptied into the transport.
     backlog_bytes: usize,
+    stall: Stall,
+    /// What the send queue was last told that the actor holds.
+    holding: Holding,
+    /// The size of the handler's latest request.
+    request_bytes: usize,
     /// Data messages that the metrics have yet to count.
     messages_in: usize,
     work_done: usize,
@@ -78,13 +85,16 @@ impl Driver {
             context,
             registered: registration.map(|it| (it.hub.clone(), it.id)),
             state: State::Open,
-            transport: Transport::new(stream.socket, &stream.early, limits),
+            transport: Transport::from_upgraded(stream, limits),
             queue,
             read_ahead: ReadAhead::default(),
             call: Call::None,
             timer,
             blocked_since: None,
             backlog_bytes: 0,
+            stall: Stall::default(),
+            holding: Holding::default(),
+            request_bytes: 0,
             messages_in: 0,
             work_done: 0,
         }
@@ -151,6 +161,7 @@ impl Driver {
     fn park(&mut self) {
         self.work_done = 0;
         self.transport.release_buffers();
+        self.report_holding();
         self.timer.park();
     }
 
@@ -166,7 +177,8 @@ impl Driver {
         self.state = before.after(event, now, &self.context.config);
         if let (State::Open, Some(order)) = (before, self.state.order()) {
             self.context.telemetry.closed(order.reason, order.code);
-            if order.reason == DisconnectReason::SlowReader && self.blocked_since.is_some() {
+            // These get the linger to start reading again, however long they have not.
+            if order.code == Some(CloseCode::SLOW_READER) && self.blocked_since.is_some() {
                 self.blocked_since = Some(now);
             }
         }
@@ -174,6 +186,7 @@ impl Driver {
             self.read_ahead = ReadAhead::default();
         }
         if let State::Closed(_) = self.state {
+            self.queue.discard_envelopes();
             self.transport.drop_socket();
             self.blocked_since = None;
         }

@@ -7,7 +7,7 @@ use crate::{
     message::{Closing, Request},
     protocol::{Incoming, Verdict},
     queue::Caller,
-    transport::{Arrival, Event, Fault},
+    transport::{Arrival, Event, Fault, ReadSize},
 };
 use std::{
     io,
@@ -20,11 +20,15 @@ impl Driver {
         if self.must_advance() || self.replies_are_backed_up() {
             return None;
         }
-        if let Some(request) = self.read_ahead.pop() {
-            self.work_done += 1;
-            return Some(request);
-        }
-        self.next_admitted()
+        let request = match self.read_ahead.pop() {
+            Some(request) => {
+                self.work_done += 1;
+                request
+            }
+            None => self.next_admitted()?,
+        };
+        self.request_bytes = request.envelope().len();
+        Some(request)
     }
 
     /// Carries out the verdicts on paced messages that are due, and then on the frames that have
@@ -58,28 +62,6 @@ impl Driver {
         self.queue.needs_actor() || self.turn_is_over()
     }
 
-    /// True if the send queue might have no room for the answer to one more message.
-    pub(super) fn replies_are_backed_up(&self) -> bool {
-        self.backlog_bytes > 0
-            && self.state == State::Open
-            && self.backlog_bytes > self.queue.backed_up_bytes()
-    }
-
-    /// Backpressure: while this is false, the client's messages stay in the socket, and the protocol
-    /// does not hold that time against it.
-    fn may_read(&mut self) -> bool {
-        let config = &self.context.config;
-        let may_read = self.read_ahead.bytes() < config.max_read_ahead_bytes
-            && !self.replies_are_backed_up()
-            // WebSocket pongs do not pass through the send queue.
-            && self.transport.output.len() < config.max_queued_bytes();
-        if may_read == self.protocol.is_reading_suspended() {
-            let now = self.tick();
-            self.protocol.set_reading_suspended(!may_read, now);
-        }
-        may_read
-    }
-
     fn read(&mut self, cx: &mut Context<'_>) -> bool {
         if !self.may_read() {
             return false;
@@ -87,13 +69,17 @@ impl Driver {
         if !self.transport.needs_input() {
             return true;
         }
-        match self.transport.poll_fill(cx) {
+        let size = if self.memory_is_short() { ReadSize::OneMessage } else { ReadSize::Full };
+        match self.transport.poll_fill(cx, size) {
             Poll::Pending => return false,
             Poll::Ready(Ok(0) | Err(_)) => self.close(DisconnectReason::ConnectionLost),
             Poll::Ready(Ok(bytes)) => {
                 self.tick();
                 self.work_done += 1;
                 self.context.telemetry.metrics.bytes_in(bytes);
+                if self.blocked_since.is_none() {
+                    self.stall.add_progress(bytes);
+                }
             }
         }
         true

@@ -5,7 +5,6 @@ use crate::{
     connection::state::{Event, Stage, State},
     error::{CloseCode, DisconnectReason},
     queue::CloseOrder,
-    transport::Output,
 };
 use std::{
     io, mem,
@@ -17,13 +16,9 @@ impl Driver {
     pub(super) fn take_from_queue(&mut self, cx: &mut Context<'_>) -> bool {
         let was_needed = self.queue.needs_actor();
         let was_backed_up = self.replies_are_backed_up();
-        let update = match self.state {
-            State::Closed(_) => self.queue.take(cx.waker(), &mut Output::default()),
-            _ => self.queue.take(cx.waker(), &mut self.transport.output),
-        };
+        let update = self.queue.take(cx.waker(), &mut self.transport.output);
         self.backlog_bytes = update.backlog_bytes;
-        let messages_out = if matches!(self.state, State::Closed(_)) { 0 } else { update.messages };
-        self.context.telemetry.metrics.messages(mem::take(&mut self.messages_in), messages_out);
+        self.context.telemetry.metrics.messages(mem::take(&mut self.messages_in), update.messages);
 
         if let Some(login) = update.login {
             self.protocol.logged_in(login.expiry);
@@ -50,11 +45,12 @@ impl Driver {
         if matches!(self.state, State::Closed(_) | State::Closing { stage: Stage::Lingering, .. }) {
             return false;
         }
-        let before = self.transport.output.len();
+        let (before, was_blocked) = (self.transport.output.len(), self.blocked_since.is_some());
         let outcome = self.poll_write(cx);
         let written = before - self.transport.output.len();
         if written > 0 {
             self.context.telemetry.metrics.bytes_out(written);
+            self.stall.add_progress(written);
         }
         match outcome {
             Poll::Ready(Ok(())) => self.blocked_since = None,
@@ -71,7 +67,7 @@ impl Driver {
         if self.backlog_bytes > 0 {
             self.work_done += written.div_ceil(1024);
         }
-        written > 0 && self.backlog_bytes > 0
+        (written > 0 && self.backlog_bytes > 0) || (was_blocked && self.blocked_since.is_none())
     }
 
     /// Gives up on a socket that has failed.
