@@ -17,6 +17,9 @@ pub(crate) const BEAT_INTERVAL: Duration = Duration::from_millis(100);
 /// A longer gap between beats is a pause, so this much of each pause goes unseen.
 pub(crate) const LONGEST_GAP: Duration = Duration::from_millis(120);
 
+/// After a pause TCP needs a few round trips to deliver what piled up.
+pub(crate) const CATCH_UP: Duration = Duration::from_secs(1);
+
 /// Its numbers are nanoseconds. Only the beating task writes them.
 #[derive(Debug)]
 pub(crate) struct Clock {
@@ -26,6 +29,7 @@ pub(crate) struct Clock {
     /// The running time by which the next beat is due. What passes beyond it is a pause, which a
     /// connection so sees even if it is polled before the beating task.
     beat_due: AtomicU64,
+    last_pause: AtomicU64,
     last_pause_ended: AtomicU64,
 }
 
@@ -35,6 +39,7 @@ impl Clock {
             epoch: Instant::now(),
             paused: AtomicU64::new(0),
             beat_due: AtomicU64::new(u64::MAX),
+            last_pause: AtomicU64::new(0),
             last_pause_ended: AtomicU64::new(0),
         }
     }
@@ -54,19 +59,24 @@ impl Clock {
         Duration::from_nanos(overdue.max(self.paused.load(Relaxed)))
     }
 
-    /// How long ago the latest pause ended.
-    pub(crate) fn since_last_pause(&self, now: Duration) -> Duration {
-        if nanos(self.paused(now)) > self.paused.load(Acquire) {
-            return Duration::ZERO;
+    /// How late what arrives `now` may be, because a pause has only just ended.
+    pub(crate) fn lag(&self, now: Duration) -> Duration {
+        let ongoing = nanos(self.paused(now)).saturating_sub(self.paused.load(Acquire));
+        let is_recent = nanos(now) < self.last_pause_ended.load(Relaxed) + nanos(CATCH_UP);
+        let recent = if is_recent { self.last_pause.load(Relaxed) } else { 0 };
+        match ongoing.max(recent) {
+            0 => Duration::ZERO,
+            pause => Duration::from_nanos(pause) + LONGEST_GAP,
         }
-        now.saturating_sub(Duration::from_nanos(self.last_pause_ended.load(Relaxed)))
     }
 
     /// Shows that the server runs, and promises another beat within the [`BEAT_INTERVAL`].
     pub(crate) fn beat(&self) {
         let now = self.now();
         let paused = self.paused(now);
-        if nanos(paused) > self.paused.load(Relaxed) {
+        let pause = nanos(paused) - self.paused.load(Relaxed);
+        if pause > 0 {
+            self.last_pause.store(pause, Relaxed);
             self.last_pause_ended.store(nanos(now), Relaxed);
             self.paused.store(nanos(paused), Release);
         }
@@ -133,9 +143,10 @@ mod tests {
         advance(LONGEST_GAP + second).await;
         assert_eq!(clock.paused(clock.now()), second);
         clock.beat();
+        assert_eq!(clock.lag(clock.now()), second + LONGEST_GAP);
         clock.stop_beating();
         advance(5 * second).await;
         let now = clock.now();
-        assert_eq!((clock.paused(now), clock.since_last_pause(now)), (second, 5 * second));
+        assert_eq!((clock.paused(now), clock.lag(now)), (second, Duration::ZERO));
     }
 }

@@ -1,5 +1,9 @@
 //! Token buckets on governor, which are told the time.
 
+mod table;
+
+pub(crate) use table::BucketTable;
+
 use crate::config::Rate;
 use governor::{
     Quota, RateLimiter,

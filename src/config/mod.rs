@@ -159,6 +159,9 @@ settings! {
     ///
     /// Sovereign's app never resends a message, so a relay for it should set about 10 s. Default: off.
     pace: Duration;
+    /// How often one address (IPv6: one /64) may open a connection; a further one gets 429.
+    /// Loopback and trusted proxies are spared. Default: off.
+    address_rate: Rate;
 }
 
 impl Config {

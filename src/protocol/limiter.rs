@@ -3,12 +3,10 @@
 use super::incoming::Parsed;
 use crate::{
     buckets::Bucket,
+    clock::CATCH_UP,
     config::{Config, Rate},
 };
 use std::time::Duration;
-
-/// After a pause TCP needs a few round trips to deliver what piled up.
-pub(crate) const CATCH_UP: Duration = Duration::from_secs(1);
 
 /// A `PING` needs no token if there has been no other for this long.
 const HEARTBEAT_GAP: Duration = Duration::from_secs(5);

@@ -9,7 +9,6 @@ mod offences;
 mod window;
 
 pub use incoming::{Incoming, PEEK_BYTES};
-pub(crate) use limiter::CATCH_UP;
 
 use crate::{
     config::Config,

@@ -2,7 +2,7 @@
 
 use super::{Registry, Tables};
 use crate::{
-    config::Config,
+    context::ServerContext,
     error::{CloseCode, DisconnectReason, Error, ErrorCode},
     ids::{ConnectionId, Network},
     message::unavailable,
@@ -59,7 +59,7 @@ impl Registry {
             return Err(Refusal::new(DisconnectReason::TooManyConnections, error));
         }
         if let Some(address) = address {
-            tables.check_address(address, config)?;
+            tables.check_address(address, &self.context)?;
         }
         let serial = tables.connections.insert(address, queue);
         self.context.telemetry.metrics.connection_admitted();
@@ -94,7 +94,8 @@ impl Registry {
 }
 
 impl Tables {
-    fn check_address(&mut self, address: IpAddr, config: &Config) -> Result<(), Refusal> {
+    fn check_address(&mut self, address: IpAddr, context: &ServerContext) -> Result<(), Refusal> {
+        let ServerContext { config, clock, .. } = context;
         let network = Network::from(address);
         let ban = Subject::BannedNetwork(network);
         if let Some(time_left) = self.sanctions.time_left(&ban) {
@@ -104,6 +105,15 @@ impl Tables {
             && self.connections.count_from(network) >= cap
         {
             return Err(too_many("Too many connections from this address", config.linger_timeout));
+        }
+        if let Some(rate) = config.address_rate
+            && !address.is_loopback()
+        {
+            let now = clock.now();
+            let earliest = now.saturating_sub(clock.lag(now));
+            if let Err(next_token) = self.address_buckets.take(&network, rate, earliest..=now) {
+                return Err(too_many("This address connects too often", next_token - now));
+            }
         }
         Ok(())
     }

@@ -10,9 +10,10 @@ pub(crate) use delivery::WhenFull;
 pub use delivery::{Delivery, Recipient, Remote};
 
 use crate::{
+    buckets::BucketTable,
     context::ServerContext,
     error::DisconnectReason,
-    ids::{ConnectionId, Session, UserId},
+    ids::{ConnectionId, Network, Session, UserId},
     message::Closing,
     sanctions::{Sanction, SanctionTable, Subject},
 };
@@ -41,6 +42,7 @@ struct Tables {
     connections: Connections,
     sanctions: SanctionTable,
     availability: Availability,
+    address_buckets: BucketTable<Network>,
 }
 
 /// How much this node holds.
@@ -63,6 +65,7 @@ impl Registry {
             connections: Connections::new(),
             sanctions: SanctionTable::new(context.config.max_sanctions),
             availability: Availability::Serving,
+            address_buckets: BucketTable::new(),
         };
         let node = RandomState::new().hash_one(std::process::id());
         Self { node, context, tables: RwLock::new(tables), removed: Notify::new() }

@@ -25,6 +25,7 @@ mod pacing;
 mod properties;
 mod pushes;
 mod real_networks;
+mod reconnecting;
 mod relay_example;
 mod schema;
 mod server_pauses;

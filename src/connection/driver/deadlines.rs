@@ -8,7 +8,6 @@ use crate::{
         timer::Pause,
     },
     error::DisconnectReason,
-    protocol::CATCH_UP,
     queue::Severity,
 };
 use std::{task::Context, time::Duration};
@@ -33,7 +32,7 @@ impl Driver {
             }
             Pause::Server(length) => {
                 // After an older pause nothing was waiting, or the actor would have been woken.
-                if self.context.clock.since_last_pause(now) < CATCH_UP {
+                if !self.context.clock.lag(now).is_zero() {
                     self.protocol.credit_pause(length + LONGEST_GAP, now);
                 }
                 if let Call::Pending { deadline } = &mut self.call {
