@@ -1,6 +1,10 @@
 //! What all connections of one server share.
 
-use crate::{clock::Clock, config::Config, memory::MemoryBudget, telemetry::Telemetry};
+use crate::{
+    buckets::BucketTable, clock::Clock, config::Config, ids::UserId, memory::MemoryBudget,
+    telemetry::Telemetry,
+};
+use parking_lot::Mutex;
 use std::sync::Arc;
 
 #[derive(Debug)]
@@ -9,6 +13,8 @@ pub(crate) struct ServerContext {
     pub telemetry: Telemetry,
     pub clock: Clock,
     pub memory: MemoryBudget,
+    /// Used only with a `user_rate`.
+    pub user_buckets: Mutex<BucketTable<UserId>>,
 }
 
 impl ServerContext {
@@ -18,6 +24,7 @@ impl ServerContext {
             config: Arc::new(config),
             telemetry: Telemetry::new(),
             clock: Clock::new(),
+            user_buckets: Mutex::new(BucketTable::new()),
         })
     }
 }

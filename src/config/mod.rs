@@ -162,6 +162,10 @@ settings! {
     /// How often one address (IPv6: one /64) may open a connection; a further one gets 429.
     /// Loopback and trusted proxies are spared. Default: off.
     address_rate: Rate;
+    /// A bucket for each user on this node, which spans their connections and outlives them.
+    ///
+    /// A request that pays from its connection's shared bucket pays from this one too. Default: off.
+    user_rate: Rate;
 }
 
 impl Config {

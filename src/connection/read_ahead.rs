@@ -9,8 +9,10 @@ pub(super) struct ReadAhead(Option<Box<Waiting>>);
 
 #[derive(Debug, Default)]
 struct Waiting {
-    /// These have their token, and came before all that are paced.
-    for_handler: VecDeque<Request>,
+    /// The next request for the handler, with the time of its token from the user's bucket.
+    held: Option<(Duration, Request)>,
+    /// These have their connection's token, since the time given, and came before all that are paced.
+    for_handler: VecDeque<(Duration, Request)>,
     /// Each with the time of its token.
     paced: VecDeque<(Duration, Verdict)>,
     bytes: usize,
@@ -30,15 +32,32 @@ impl ReadAhead {
         self.0.as_ref()?.paced.front().map(|(due, _)| *due)
     }
 
-    pub(super) fn push(&mut self, mut request: Request) {
+    pub(super) fn push(&mut self, admitted: Duration, mut request: Request) {
         let waiting = self.0.get_or_insert_default();
         request.detach();
         waiting.bytes += request_cost(&request);
-        waiting.for_handler.push_back(request);
+        waiting.for_handler.push_back((admitted, request));
     }
 
-    pub(super) fn pop(&mut self) -> Option<Request> {
-        let request = self.0.as_mut()?.for_handler.pop_front()?;
+    pub(super) fn pop(&mut self) -> Option<(Duration, Request)> {
+        let (admitted, request) = self.0.as_mut()?.for_handler.pop_front()?;
+        self.forget(request_cost(&request));
+        Some((admitted, request))
+    }
+
+    pub(super) fn hold(&mut self, due: Duration, mut request: Request) {
+        let waiting = self.0.get_or_insert_default();
+        request.detach();
+        waiting.bytes += request_cost(&request);
+        waiting.held = Some((due, request));
+    }
+
+    pub(super) fn held_until(&self) -> Option<Duration> {
+        self.0.as_ref()?.held.as_ref().map(|(due, _)| *due)
+    }
+
+    pub(super) fn take_held(&mut self) -> Option<Request> {
+        let (_, request) = self.0.as_mut()?.held.take()?;
         self.forget(request_cost(&request));
         Some(request)
     }
@@ -67,7 +86,7 @@ impl ReadAhead {
 }
 
 fn request_cost(request: &Request) -> usize {
-    size_of::<Request>() + request.envelope().len()
+    size_of::<(Duration, Request)>() + request.envelope().len()
 }
 
 fn paced_cost(verdict: &Verdict) -> usize {

@@ -73,10 +73,9 @@ impl Registration {
         }
         let now = self.hub.context().clock.now();
         let expiry = lasts.map(|lasts| now + lasts.min(FARTHEST_EXPIRY));
-        let login = self
-            .hub
-            .registry()
-            .log_in(self.id, &session, || self.queue.logged_in(Login { expiry }));
+        let login = self.hub.registry().log_in(self.id, &session, || {
+            self.queue.logged_in(Login { user: session.user.clone(), expiry })
+        });
         if let Err((subject, time_left)) = login {
             return Err(self.refuse(|| subject.refusal(time_left), request));
         }

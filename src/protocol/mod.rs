@@ -139,6 +139,11 @@ impl Protocol {
         }
     }
 
+    /// How long before `now` a message may have been sent that the server only reads now.
+    pub fn lag(&self, now: Duration) -> Duration {
+        self.limiter.lag(now)
+    }
+
     /// Moves the deadlines by time in which the server stood still.
     pub fn postpone_deadlines(&mut self, pause: Duration, now: Duration) {
         self.deadlines.postpone(pause, now);

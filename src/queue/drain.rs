@@ -13,7 +13,7 @@ pub(crate) struct Update {
     /// The size of those that are left.
     pub backlog_bytes: usize,
     pub close: Option<CloseOrder>,
-    pub login: Option<Login>,
+    pub login: Option<Box<Login>>,
     /// The handler was waiting for room, and some has been made.
     pub made_room_for_handler: bool,
 }

@@ -13,6 +13,7 @@ pub(crate) use order::{CloseOrder, Severity};
 use crate::{
     context::ServerContext,
     error::{DisconnectReason, Error},
+    ids::UserId,
     memory::Account,
     message::{Closing, Outgoing, ReplyTo, SendError, ServerMessage, encode_error},
     transport::Output,
@@ -50,7 +51,7 @@ struct State {
     direct_messages: u32,
     backlog: Backlog,
     close: Option<CloseOrder>,
-    login: Option<Login>,
+    login: Option<Box<Login>>,
     /// Where in the backlog the reply to a login goes, so that no push overtakes it.
     login_reply_at: Option<usize>,
     actor: Option<Waker>,
@@ -71,8 +72,9 @@ enum Waiting {
 }
 
 /// A login that the actor has yet to learn of.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub(crate) struct Login {
+    pub user: UserId,
     pub expiry: Option<Duration>,
 }
 
@@ -156,7 +158,7 @@ impl SendQueue {
 
     pub(crate) fn logged_in(&self, login: Login) {
         let mut state = self.state.lock();
-        state.login = Some(login);
+        state.login = Some(Box::new(login));
         state.login_reply_at = Some(state.backlog.len());
         self.needs_actor.store(true, Relaxed);
     }

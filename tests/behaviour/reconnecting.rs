@@ -2,10 +2,10 @@
 
 use crate::{
     frames::*,
-    harness::{Front, MS, Relay, SECOND, no_login},
+    harness::{Front, MS, Relay, SECOND, assert_took, no_login},
 };
-use sovereign_envelope::Rate;
-use tokio::time::sleep;
+use sovereign_envelope::{Config, Rate, proto::MessageType};
+use tokio::time::{Instant, sleep};
 
 #[tokio::test(start_paused = true)]
 async fn an_address_connects_at_its_rate_and_loopback_and_proxies_are_spared() {
@@ -34,4 +34,51 @@ async fn a_handshake_beyond_the_rate_gets_429() {
     let (answer, _) = server.request("GET /ws", &from).await;
     assert_eq!(answer.refusal(), (429, 3004));
     assert!((1..=60).contains(&answer.headers["retry-after"].parse().unwrap()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_users_rate_spans_connections_and_outlives_them() {
+    let relay = Relay::new(Config::builder().user_rate(Rate::per_minute(6, 3)));
+    let mut wait = SECOND;
+    for served in [2, 1, 0] {
+        // These are read while the login is still running.
+        let mut client = relay.pipe();
+        client
+            .write(
+                &[binary(&login("r", "ada/s/slowly")), binary(&post("m", "c")).repeat(2)].concat(),
+            )
+            .await;
+        client.envelope().await;
+        for _ in 0..served {
+            client.echo("m").await;
+        }
+        for _ in served..2 {
+            wait = client.error(3004, "m").await.retry_after_ms * MS;
+        }
+        client.send(&envelope(MessageType::MessageAck, "ack", b"")).await;
+        assert_eq!(client.outcome().await, ("ack".into(), None));
+        client.alive().await;
+    }
+    let (mut ada, mut bob) =
+        (relay.pipe().logged_in("ada/s").await, relay.pipe().logged_in("bob/s").await);
+    bob.send(&post("m", "c")).await;
+    bob.echo("m").await;
+    assert_eq!(wait, 4 * SECOND);
+    sleep(wait).await;
+    ada.send(&post("m", "c")).await;
+    ada.echo("m").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn pacing_covers_the_users_rate_too() {
+    let relay = Relay::new(Config::builder().user_rate(Rate::per_second(1, 1)).pace(3 * SECOND));
+    let (mut client, start) = (relay.pipe().logged_in("ada/s").await, Instant::now());
+    client.write(&binary(&post("m", "c")).repeat(5)).await;
+    client.echo("m").await;
+    client.alive().await;
+    for second in 1..=3 {
+        client.echo("m").await;
+        assert_took(start, second * SECOND);
+    }
+    assert_eq!(client.error(3004, "m").await.retry_after_ms, 1000);
 }

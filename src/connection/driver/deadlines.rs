@@ -60,7 +60,7 @@ impl Driver {
             self.pacing_deadline(),
             self.memory_deadline(),
         ];
-        let Some(first) = deadlines.into_iter().flatten().min() else { return false };
+        let Some(first) = earliest(deadlines) else { return false };
         if !self.timer.poll_fired(cx, &self.context.clock, first) {
             return false;
         }
@@ -98,7 +98,10 @@ impl Driver {
     }
 
     fn pacing_deadline(&self) -> Option<Duration> {
-        if self.replies_are_backed_up() { None } else { self.read_ahead.next_due() }
+        if self.read_ahead.is_empty() || self.replies_are_backed_up() {
+            return None;
+        }
+        earliest([self.read_ahead.next_due(), self.read_ahead.held_until()])
     }
 
     fn call_deadline(&self) -> Option<Duration> {
@@ -107,4 +110,8 @@ impl Driver {
             Call::None | Call::Overdue => None,
         }
     }
+}
+
+fn earliest<const N: usize>(deadlines: [Option<Duration>; N]) -> Option<Duration> {
+    deadlines.into_iter().flatten().min()
 }

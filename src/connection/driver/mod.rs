@@ -7,6 +7,7 @@ mod call;
 mod deadlines;
 mod receive;
 mod transmit;
+mod user_rate;
 
 pub(super) use call::AtShutdown;
 
@@ -20,7 +21,7 @@ use crate::{
     context::ServerContext,
     error::{CloseCode, DisconnectReason},
     hub::{Hub, Registration},
-    ids::ConnectionId,
+    ids::{ConnectionId, UserId},
     message::{Closing, Request},
     protocol::{PEEK_BYTES, Protocol},
     queue::{Holding, SendQueue, Severity},
@@ -43,6 +44,7 @@ pub(super) struct Driver {
     context: Arc<ServerContext>,
     /// Where a flood is reported. `None` for a client that is only being refused.
     registered: Option<(Hub, ConnectionId)>,
+    user: Option<UserId>,
     state: State,
     transport: Transport,
     queue: Arc<SendQueue>,
@@ -84,6 +86,7 @@ impl Driver {
             protocol: Protocol::new(context.config.clone(), timer.now),
             context,
             registered: registration.map(|it| (it.hub.clone(), it.id)),
+            user: None,
             state: State::Open,
             transport: Transport::from_upgraded(stream, limits),
             queue,
@@ -129,9 +132,7 @@ impl Driver {
     /// Does all that can be done while the handler takes no request.
     fn run_in_background(&mut self, cx: &mut Context<'_>) {
         loop {
-            while let Some(request) = self.next_admitted() {
-                self.read_ahead.push(request);
-            }
+            self.fill_read_ahead();
             if !self.advance(cx) {
                 return;
             }

@@ -12,28 +12,52 @@ use crate::{
 use std::{
     io,
     task::{Context, Poll},
+    time::Duration,
 };
 
 impl Driver {
     /// The next request for a free handler, if there is one without touching the socket.
     pub(in crate::connection) fn next_request(&mut self) -> Option<Request> {
-        if self.must_advance() || self.replies_are_backed_up() {
-            return None;
-        }
-        let request = match self.read_ahead.pop() {
-            Some(request) => {
-                self.work_done += 1;
-                request
+        while !self.must_advance() && !self.replies_are_backed_up() {
+            let request = match self.read_ahead.held_until() {
+                Some(due) if due <= self.timer.now => self.read_ahead.take_held(),
+                Some(_) => {
+                    self.fill_read_ahead();
+                    return None;
+                }
+                None => {
+                    let (admitted, request) = self.next_in_line()?;
+                    self.charge_user(admitted, request)
+                }
+            };
+            if let Some(request) = request {
+                self.request_bytes = request.envelope().len();
+                return Some(request);
             }
-            None => self.next_admitted()?,
-        };
-        self.request_bytes = request.envelope().len();
-        Some(request)
+        }
+        None
+    }
+
+    /// Goes through the input while no request can be handled, so that what needs no handler is answered.
+    pub(super) fn fill_read_ahead(&mut self) {
+        while let Some(request) = self.next_admitted() {
+            self.read_ahead.push(self.timer.now, request);
+        }
+    }
+
+    /// The oldest request that has passed the connection's rules, and when it did.
+    fn next_in_line(&mut self) -> Option<(Duration, Request)> {
+        if let Some(waiting) = self.read_ahead.pop() {
+            self.work_done += 1;
+            return Some(waiting);
+        }
+        let request = self.next_admitted()?;
+        Some((self.timer.now, request))
     }
 
     /// Carries out the verdicts on paced messages that are due, and then on the frames that have
     /// been read, until one is a request for the handler.
-    pub(super) fn next_admitted(&mut self) -> Option<Request> {
+    fn next_admitted(&mut self) -> Option<Request> {
         while !self.must_advance() && !self.replies_are_backed_up() {
             let verdict = match self.read_ahead.pop_due(self.timer.now) {
                 Some(verdict) => verdict,

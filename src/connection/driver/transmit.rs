@@ -22,6 +22,7 @@ impl Driver {
 
         if let Some(login) = update.login {
             self.protocol.logged_in(login.expiry);
+            self.user = Some(login.user);
         }
         if update.made_room_for_handler && matches!(self.call, Call::Pending { .. }) {
             self.start_call_deadline();
