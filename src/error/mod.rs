@@ -87,6 +87,13 @@ impl Error {
         self
     }
 
+    /// Tells the client to wait for a random time from 1 to 10 s. Use it when nobody knows how long
+    /// an outage lasts, so that clients do not all return together.
+    #[must_use]
+    pub fn with_random_retry_after(self) -> Self {
+        self.with_retry_after(random_wait())
+    }
+
     /// Gives up on the login: the connection closes with 4002 after this error.
     ///
     /// An error that is fatal anyway keeps its own close code.
@@ -156,6 +163,10 @@ impl Error {
             cause: None,
         }
     }
+}
+
+pub(crate) fn random_wait() -> Duration {
+    Duration::from_millis(fastrand::u64(1_000..=10_000))
 }
 
 impl From<ErrorCode> for Error {

@@ -67,6 +67,19 @@ impl Hub {
         self.registry().end_maintenance();
     }
 
+    /// Makes [`is_ready`](Self::is_ready) false for good, while every client is still served.
+    ///
+    /// Call it at the first signal, give your load balancer time to notice, and then call
+    /// [`Server::shutdown`](crate::Server::shutdown).
+    pub fn start_draining(&self) {
+        self.registry().start_draining();
+    }
+
+    /// False while the server is draining, in maintenance or shutting down. Made for a readiness probe.
+    pub fn is_ready(&self) -> bool {
+        self.registry().is_ready()
+    }
+
     pub(crate) fn context(&self) -> &Arc<ServerContext> {
         &self.registry().context
     }

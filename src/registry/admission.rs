@@ -34,7 +34,8 @@ impl Availability {
                 Some(Refusal::new(DisconnectReason::Maintenance, error))
             }
             Self::ShuttingDown => {
-                let error = unavailable("The server is shutting down", None);
+                let error =
+                    unavailable("The server is shutting down", None).with_random_retry_after();
                 Some(Refusal::new(DisconnectReason::Shutdown, error))
             }
         }
@@ -73,6 +74,15 @@ impl Registry {
 
     pub(crate) fn end_maintenance(&self) {
         self.set_availability(Availability::Serving);
+    }
+
+    pub(crate) fn start_draining(&self) {
+        self.tables.write().draining = true;
+    }
+
+    pub(crate) fn is_ready(&self) -> bool {
+        let tables = self.tables.read();
+        tables.availability == Availability::Serving && !tables.draining
     }
 
     pub(crate) fn start_shutdown(&self) {

@@ -42,6 +42,8 @@ struct Tables {
     connections: Connections,
     sanctions: SanctionTable,
     availability: Availability,
+    /// A shutdown is near, so a load balancer should send nobody new.
+    draining: bool,
     address_buckets: BucketTable<Network>,
 }
 
@@ -65,6 +67,7 @@ impl Registry {
             connections: Connections::new(),
             sanctions: SanctionTable::new(context.config.max_sanctions),
             availability: Availability::Serving,
+            draining: false,
             address_buckets: BucketTable::new(),
         };
         let node = RandomState::new().hash_one(std::process::id());

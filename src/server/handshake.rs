@@ -2,7 +2,7 @@
 
 use crate::{
     config::Config,
-    error::{Error, ErrorCode},
+    error::{Error, ErrorCode, random_wait},
 };
 use http::{
     HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Version,
@@ -13,12 +13,13 @@ use http::{
     },
     request::Parts,
 };
+use std::time::Duration;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 
 const SUBPROTOCOL: &str = "sovereign.v1";
 
-/// What a 3004 or 9003 that names no wait asks for.
-const DEFAULT_RETRY_SECONDS: u64 = 5;
+/// What a 3004 that names no wait asks for.
+const DEFAULT_RETRY: Duration = Duration::from_secs(5);
 
 /// A request that is refused with 3005.
 pub(super) struct BadRequest(pub StatusCode, pub &'static str);
@@ -111,11 +112,14 @@ pub(super) fn rest_response(error: &Error) -> Response<String> {
     let headers = response.headers_mut();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    let always_waits =
-        matches!(error.code(), ErrorCode::RATE_LIMITED | ErrorCode::SERVICE_UNAVAILABLE);
-    let seconds = error.retry_after().map(|wait| wait.as_millis().div_ceil(1000) as u64);
-    if let Some(seconds) = seconds.or(always_waits.then_some(DEFAULT_RETRY_SECONDS)) {
-        headers.insert(RETRY_AFTER, seconds.into());
+    let wait = match (error.retry_after(), error.code()) {
+        (Some(wait), _) => Some(wait),
+        (None, ErrorCode::RATE_LIMITED) => Some(DEFAULT_RETRY),
+        (None, ErrorCode::SERVICE_UNAVAILABLE) => Some(random_wait()),
+        (None, _) => None,
+    };
+    if let Some(wait) = wait {
+        headers.insert(RETRY_AFTER, (wait.as_millis().div_ceil(1000) as u64).into());
     }
     response
 }

@@ -98,7 +98,8 @@ async fn connection_limit(front: Front) {
     let server = relay.listen(front).await;
     let (first, mut second) = (server.connect().await, server.connect().await);
     let (answer, _) = server.request("GET /ws", &[]).await;
-    assert_eq!((answer.refusal(), &*answer.headers["retry-after"]), ((503, 9003), "5"));
+    assert_eq!(answer.refusal(), (503, 9003));
+    assert!((1..=10).contains(&answer.headers["retry-after"].parse().unwrap()));
     drop(first);
     eventually("a seat is free", || relay.hub().counts().connections == 1).await;
     server.connect().await.alive().await;

@@ -51,3 +51,32 @@ async fn a_shutdown_keeps_its_deadline_and_still_runs_every_disconnect_hook() {
     relay.hub().end_maintenance();
     relay.pipe().fatal(9003, "", 4006).await;
 }
+
+#[tokio::test]
+async fn a_draining_server_serves_on_and_its_shutdown_spreads_the_returns() {
+    let relay = Relay::new(no_login().max_connections(30));
+    let server = relay.listen(Front::Axum).await;
+    assert!(relay.hub().is_ready());
+    relay.hub().start_draining();
+    relay.hub().end_maintenance();
+    assert!(!relay.hub().is_ready());
+    let mut clients = Vec::new();
+    for _ in 0..30 {
+        clients.push(server.connect().await);
+    }
+    let mut headers = std::collections::HashSet::new();
+    for client in &mut clients {
+        client.alive().await;
+        headers.insert(server.request("GET /ws", &[]).await.0.headers["retry-after"].clone());
+    }
+    let told = async {
+        let mut waits = std::collections::BTreeSet::new();
+        for mut client in clients {
+            waits.insert(client.fatal(9003, "", 4006).await.retry_after_ms);
+        }
+        waits
+    };
+    let (waits, ()) = tokio::join!(told, relay.server.shutdown());
+    assert!(headers.len() > 2 && waits.len() > 20, "{headers:?} {waits:?}");
+    assert!(waits.iter().all(|wait| (1_000..=10_000).contains(wait)));
+}
