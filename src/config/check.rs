@@ -2,8 +2,7 @@
 
 use super::{Config, LONGEST_WAIT, Rate};
 use crate::proto::MessageType;
-use ipnet::IpNet;
-use std::{net::IpAddr, time::Duration};
+use std::time::Duration;
 
 /// A setting that cannot work.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -95,31 +94,5 @@ pub(super) fn consistency(config: &Config) -> Result<(), ConfigError> {
     {
         return refuse("extra_type", format!("{taken} is negative or belongs to the schema"));
     }
-    if let Some(origin) = config.allowed_origins.iter().find(|origin| !is_origin(origin)) {
-        return refuse(
-            "allowed_origin",
-            format!("{origin:?} is not of the form scheme://host[:port]"),
-        );
-    }
     Ok(())
-}
-
-pub(super) fn network(text: &str) -> Result<IpNet, ConfigError> {
-    let parsed = text
-        .parse()
-        .or_else(|_| text.parse::<IpAddr>().map(|address| address.to_canonical().into()));
-    parsed.map_err(|_| {
-        ConfigError::new(
-            "trusted_proxy",
-            format!("{text:?} is neither an address nor a CIDR block"),
-        )
-    })
-}
-
-fn is_origin(text: &str) -> bool {
-    let parts = text.split_once("://");
-    text == "null"
-        || parts.is_some_and(|(scheme, host)| {
-            !scheme.is_empty() && !host.is_empty() && !host.contains(['/', '*', ' '])
-        })
 }

@@ -1,8 +1,11 @@
 //! Limits and policies, checked when built.
 
+mod address;
 mod check;
+mod origin;
 mod rate;
 
+pub(crate) use address::parse_address;
 pub use check::ConfigError;
 pub use rate::Rate;
 
@@ -40,7 +43,7 @@ macro_rules! settings {
             $(pub(crate) $optional: Option<$optional_type>,)*
             pub(crate) type_rates: Vec<(i32, Rate)>,
             pub(crate) extra_types: Vec<i32>,
-            pub(crate) allowed_origins: Vec<String>,
+            allowed_origins: Vec<String>,
             trusted_proxies: Vec<IpNet>,
             max_queued_bytes: Option<usize>,
         }
@@ -187,6 +190,15 @@ impl Config {
         self.type_rates.iter().find(|(number, _)| *number == type_number).map(|(_, rate)| *rate)
     }
 
+    /// Judges the value of an `Origin` header.
+    pub(crate) fn allows_origin(&self, header: &[u8]) -> bool {
+        if self.allowed_origins.is_empty() {
+            return true;
+        }
+        let Ok(text) = str::from_utf8(header) else { return false };
+        origin::normalize(text).is_ok_and(|origin| self.allowed_origins.contains(&origin))
+    }
+
     pub(crate) fn is_trusted_proxy(&self, address: IpAddr) -> bool {
         self.trusted_proxies.iter().any(|network| network.contains(&address))
     }
@@ -241,8 +253,17 @@ impl ConfigBuilder {
     /// Checks the settings. Counts must be at least 1, and times above zero and at most a year.
     pub fn build(self) -> Result<Config, ConfigError> {
         let Self { mut config, trusted_proxies } = self;
-        config.trusted_proxies =
-            trusted_proxies.iter().map(|text| check::network(text)).collect::<Result<_, _>>()?;
+        for text in trusted_proxies {
+            let problem = || format!("{text:?} is neither an address nor a CIDR block");
+            let block = address::parse_block(&text);
+            config
+                .trusted_proxies
+                .push(block.ok_or_else(|| ConfigError::new("trusted_proxy", problem()))?);
+        }
+        for text in &mut config.allowed_origins {
+            let refuse = |why| ConfigError::new("allowed_origin", format!("{text:?} {why}"));
+            *text = origin::normalize(text).map_err(refuse)?;
+        }
         config.check_ranges()?;
         check::consistency(&config)?;
         Ok(config)

@@ -1,7 +1,6 @@
 //! Finds the client's address behind trusted proxies.
 
-use super::handshake::list;
-use crate::config::Config;
+use crate::config::{Config, parse_address};
 use http::{Extensions, HeaderName, request::Parts};
 use std::net::{IpAddr, SocketAddr};
 
@@ -10,11 +9,16 @@ const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 /// Reads `X-Forwarded-For` from the right, and only while a trusted proxy vouches for the next entry.
 pub(super) fn client_address(request: &Parts, config: &Config) -> Option<IpAddr> {
     let mut client = peer(&request.extensions)?.ip().to_canonical();
-    let mut hops = list(&request.headers, X_FORWARDED_FOR).rev().map(parse_hop);
-    while config.is_trusted_proxy(client)
-        && let Some(Some(earlier)) = hops.next()
-    {
-        client = earlier.to_canonical();
+    let lines = request.headers.get_all(X_FORWARDED_FOR).into_iter();
+    for hop in lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b',')).rev() {
+        if !config.is_trusted_proxy(client) {
+            break;
+        }
+        // What stands left of an empty or unreadable hop may be the client's own words.
+        match str::from_utf8(hop).ok().and_then(parse_address) {
+            Some(earlier) => client = earlier,
+            None => break,
+        }
     }
     Some(client)
 }
@@ -32,10 +36,4 @@ fn peer(extensions: &Extensions) -> Option<SocketAddr> {
         return Some(*peer);
     }
     extensions.get().copied()
-}
-
-/// Some proxies add the port.
-fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
-    let hop = str::from_utf8(hop).ok()?;
-    hop.parse().or_else(|_| hop.parse().map(|with_port: SocketAddr| with_port.ip())).ok()
 }

@@ -61,13 +61,7 @@ pub(super) fn accept(request: &Parts, config: &Config) -> Result<Response<String
             "The only subprotocol served is sovereign.v1",
         ));
     }
-    let is_allowed = |origin: &HeaderValue| {
-        config
-            .allowed_origins
-            .iter()
-            .any(|ok| origin.as_bytes().eq_ignore_ascii_case(ok.as_bytes()))
-    };
-    if !config.allowed_origins.is_empty() && !headers.get_all(ORIGIN).iter().all(is_allowed) {
+    if !headers.get_all(ORIGIN).iter().all(|origin| config.allows_origin(origin.as_bytes())) {
         return Err(BadRequest(StatusCode::FORBIDDEN, "This origin is not allowed"));
     }
 
@@ -125,10 +119,7 @@ pub(super) fn rest_response(error: &Error) -> Response<String> {
 }
 
 /// The items of a comma-separated header, over all its lines.
-pub(super) fn list(
-    headers: &HeaderMap,
-    name: HeaderName,
-) -> impl DoubleEndedIterator<Item = &[u8]> {
+fn list(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIterator<Item = &[u8]> {
     let items = headers
         .get_all(name)
         .into_iter()

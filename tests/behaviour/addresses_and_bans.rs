@@ -107,6 +107,8 @@ async fn forwarded_for_is_read_from_the_right_and_only_from_trusted_proxies() {
         (&trusting, &["198.51.100.6, 192.0.2.1, 10.1.1.1"], "192.0.2.1"),
         (&trusting, &["198.51.100.6", "192.0.2.1:4711"], "192.0.2.1"),
         (&trusting, &["[2001:db8::1]:80"], "2001:db8::1"),
+        (&trusting, &["192.0.2.1, [2001:db8::1]"], "2001:db8::1"),
+        (&trusting, &["192.0.2.1, "], "127.0.0.1"),
         (&trusting, &["ü, 192.0.2.1"], "192.0.2.1"),
         (&trusting, &["192.0.2.1, junk"], "127.0.0.1"),
     ] {
@@ -134,4 +136,13 @@ async fn banned_and_capped_addresses_get_429() {
         );
     }
     let _the_proxy_itself_is_not_capped = [server.connect().await, server.connect().await];
+}
+
+#[tokio::test]
+async fn a_listed_origin_matches_what_browsers_send() {
+    let relay = Relay::new(no_login().allowed_origin("HTTPS://App.Example:443"));
+    let server = relay.listen(Front::StandAlone).await;
+    for (origin, status) in [("https://app.example", 101), ("http://app.example:443", 403)] {
+        assert_eq!(server.request("GET /ws", &[("Origin", origin)]).await.0.status, status);
+    }
 }
