@@ -107,6 +107,11 @@ impl Error {
         self.code
     }
 
+    /// The text that the client is sent.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
     /// How the connection is closed after this error. `None` if it is not fatal.
     pub fn close_code(&self) -> Option<CloseCode> {
         self.close_code

@@ -7,11 +7,12 @@ use crate::{
 use http::{
     HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Version,
     header::{
-        ALLOW, CONNECTION, CONTENT_TYPE, ORIGIN, RETRY_AFTER, SEC_WEBSOCKET_ACCEPT,
-        SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_PROTOCOL, SEC_WEBSOCKET_VERSION, UPGRADE,
-        X_CONTENT_TYPE_OPTIONS,
+        ALLOW, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, ORIGIN, RETRY_AFTER,
+        SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_PROTOCOL, SEC_WEBSOCKET_VERSION,
+        TRANSFER_ENCODING, UPGRADE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
     },
     request::Parts,
+    uri::Authority,
 };
 use std::time::Duration;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
@@ -21,79 +22,105 @@ const SUBPROTOCOL: &str = "sovereign.v1";
 /// What a 3004 that names no wait asks for.
 const DEFAULT_RETRY: Duration = Duration::from_secs(5);
 
-/// A request that is refused with 3005.
-pub(super) struct BadRequest(pub StatusCode, pub &'static str);
+/// A request that is refused with 3005. Its text quotes nothing that the client wrote.
+#[derive(Clone, Copy)]
+pub(super) struct BadRequest {
+    pub status: StatusCode,
+    pub why: &'static str,
+}
 
-/// The 101 for a request that may be upgraded.
+/// The answer that opens the WebSocket, for a request that may be upgraded.
 pub(super) fn accept(request: &Parts, config: &Config) -> Result<Response<String>, BadRequest> {
     let headers = &request.headers;
-    let has = |name, token: &str| {
-        list(headers, name).any(|item| item.eq_ignore_ascii_case(token.as_bytes()))
+    let mut response = if is_extended_connect(request) {
+        Response::builder()
+    } else {
+        check_upgrade(request)?;
+        Response::builder()
+            .status(StatusCode::SWITCHING_PROTOCOLS)
+            .header(CONNECTION, "Upgrade")
+            .header(UPGRADE, "websocket")
     };
-    if request.method != Method::GET {
-        return Err(BadRequest(StatusCode::METHOD_NOT_ALLOWED, "A WebSocket is opened with GET"));
+    if !has_token(headers, SEC_WEBSOCKET_VERSION, "13") {
+        return refuse(StatusCode::UPGRADE_REQUIRED, "Sec-WebSocket-Version must be 13");
     }
-    if request.version != Version::HTTP_11
-        || !has(CONNECTION, "upgrade")
-        || !has(UPGRADE, "websocket")
-    {
-        return Err(BadRequest(
-            StatusCode::UPGRADE_REQUIRED,
-            "This address serves WebSockets only",
-        ));
+    if request.version == Version::HTTP_11 {
+        match only_value(headers, SEC_WEBSOCKET_KEY) {
+            Some(key) if is_base64_of_16_bytes(key) => {
+                response = response.header(SEC_WEBSOCKET_ACCEPT, derive_accept_key(key));
+            }
+            _ => {
+                return refuse(
+                    StatusCode::BAD_REQUEST,
+                    "Send one Sec-WebSocket-Key, of 16 bytes in base64",
+                );
+            }
+        }
     }
-    if !has(SEC_WEBSOCKET_VERSION, "13") {
-        return Err(BadRequest(StatusCode::UPGRADE_REQUIRED, "Sec-WebSocket-Version must be 13"));
-    }
-    let key = headers
-        .get(SEC_WEBSOCKET_KEY)
-        .map(HeaderValue::as_bytes)
-        .filter(|key| is_base64_of_16_bytes(key));
-    let key = key.ok_or(BadRequest(
-        StatusCode::BAD_REQUEST,
-        "Sec-WebSocket-Key must be 16 bytes in base64",
-    ))?;
-    let offers_ours =
-        list(headers, SEC_WEBSOCKET_PROTOCOL).any(|item| item == SUBPROTOCOL.as_bytes());
-    if !offers_ours && list(headers, SEC_WEBSOCKET_PROTOCOL).next().is_some() {
-        return Err(BadRequest(
-            StatusCode::BAD_REQUEST,
-            "The only subprotocol served is sovereign.v1",
-        ));
+    if list(headers, SEC_WEBSOCKET_PROTOCOL).any(|item| item == SUBPROTOCOL.as_bytes()) {
+        response = response.header(SEC_WEBSOCKET_PROTOCOL, SUBPROTOCOL);
+    } else if list(headers, SEC_WEBSOCKET_PROTOCOL).next().is_some() {
+        return refuse(StatusCode::BAD_REQUEST, "The only subprotocol served is sovereign.v1");
     }
     if !headers.get_all(ORIGIN).iter().all(|origin| config.allows_origin(origin.as_bytes())) {
-        return Err(BadRequest(StatusCode::FORBIDDEN, "This origin is not allowed"));
-    }
-
-    let mut response = Response::builder()
-        .status(StatusCode::SWITCHING_PROTOCOLS)
-        .header(CONNECTION, "Upgrade")
-        .header(UPGRADE, "websocket")
-        .header(SEC_WEBSOCKET_ACCEPT, derive_accept_key(key));
-    if offers_ours {
-        response = response.header(SEC_WEBSOCKET_PROTOCOL, SUBPROTOCOL);
+        return refuse(StatusCode::FORBIDDEN, "This origin is not allowed");
     }
     Ok(response.body(String::new()).expect("every header is ASCII"))
 }
 
+/// A WebSocket over HTTP/2 (RFC 8441). Only a `CONNECT` that names a `:protocol` may have a path.
+fn is_extended_connect(request: &Parts) -> bool {
+    request.version == Version::HTTP_2
+        && request.method == Method::CONNECT
+        && request.uri.path_and_query().is_some()
+}
+
+/// What RFC 6455 and RFC 9112 ask of an upgrade over HTTP/1.1.
+fn check_upgrade(request: &Parts) -> Result<(), BadRequest> {
+    let headers = &request.headers;
+    if request.method != Method::GET {
+        return refuse(StatusCode::METHOD_NOT_ALLOWED, "A WebSocket is opened with GET");
+    }
+    if request.version != Version::HTTP_11
+        || !has_token(headers, CONNECTION, "upgrade")
+        || !has_token(headers, UPGRADE, "websocket")
+    {
+        return refuse(StatusCode::UPGRADE_REQUIRED, "This address serves WebSockets only");
+    }
+    if only_value(headers, HOST).is_none_or(|host| Authority::try_from(host).is_err()) {
+        return refuse(StatusCode::BAD_REQUEST, "Send one valid Host header");
+    }
+    // Its bytes would be taken for frames.
+    let has_body = headers.contains_key(TRANSFER_ENCODING)
+        || list(headers, CONTENT_LENGTH).any(|length| length != b"0");
+    if has_body {
+        return refuse(StatusCode::BAD_REQUEST, "An upgrade request has no body");
+    }
+    Ok(())
+}
+
+pub(super) fn refuse<T>(status: StatusCode, why: &'static str) -> Result<T, BadRequest> {
+    Err(BadRequest { status, why })
+}
+
 impl BadRequest {
-    pub(super) fn error(&self) -> Error {
-        Error::new(ErrorCode::INVALID_ENVELOPE).with_message(self.1)
+    pub(super) fn error(self) -> Error {
+        Error::new(ErrorCode::INVALID_ENVELOPE).with_message(self.why)
     }
 
-    pub(super) fn response(&self) -> Response<String> {
+    pub(super) fn response(self) -> Response<String> {
         let mut response = rest_response(&self.error());
-        *response.status_mut() = self.0;
-        let hints: &[_] = match self.0 {
+        *response.status_mut() = self.status;
+        let hints: &[_] = match self.status {
             StatusCode::METHOD_NOT_ALLOWED => &[(ALLOW, "GET")],
             StatusCode::UPGRADE_REQUIRED => {
-                &[(UPGRADE, "websocket"), (SEC_WEBSOCKET_VERSION, "13")]
+                &[(UPGRADE, "websocket"), (CONNECTION, "upgrade"), (SEC_WEBSOCKET_VERSION, "13")]
             }
             _ => &[],
         };
-        response.headers_mut().extend(
-            hints.iter().map(|(name, value)| (name.clone(), HeaderValue::from_static(value))),
-        );
+        for (name, value) in hints {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
         response
     }
 }
@@ -106,6 +133,10 @@ pub(super) fn rest_response(error: &Error) -> Response<String> {
     let headers = response.headers_mut();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    if error.http_status() == StatusCode::UNAUTHORIZED {
+        // RFC 9110 requires a challenge. This one brings up no dialog in a browser.
+        headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
     let wait = match (error.retry_after(), error.code()) {
         (Some(wait), _) => Some(wait),
         (None, ErrorCode::RATE_LIMITED) => Some(DEFAULT_RETRY),
@@ -119,12 +150,25 @@ pub(super) fn rest_response(error: &Error) -> Response<String> {
 }
 
 /// The items of a comma-separated header, over all its lines.
-fn list(headers: &HeaderMap, name: HeaderName) -> impl DoubleEndedIterator<Item = &[u8]> {
+fn list(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
     let items = headers
         .get_all(name)
         .into_iter()
         .flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
     items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+}
+
+fn has_token(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
+    list(headers, name).any(|item| item.eq_ignore_ascii_case(token.as_bytes()))
+}
+
+/// `None` if the header is missing or repeated.
+fn only_value(headers: &HeaderMap, name: HeaderName) -> Option<&[u8]> {
+    let mut values = headers.get_all(name).into_iter();
+    match (values.next(), values.next()) {
+        (Some(value), None) => Some(value.as_bytes()),
+        _ => None,
+    }
 }
 
 fn is_base64_of_16_bytes(key: &[u8]) -> bool {

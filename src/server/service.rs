@@ -3,13 +3,15 @@
 use super::{
     Server,
     address::client_address,
-    handshake::{self, BadRequest, rest_response},
+    handshake::{self, BadRequest, refuse, rest_response},
     upgraded,
 };
 use crate::{
     connection::{self, Admission, Handler, catching_panics, timed_out},
+    context::ServerContext,
     error::Error,
     hub::Registration,
+    sanctions::Refusal,
 };
 use futures_util::future::BoxFuture;
 use http::{Request, Response, StatusCode, request::Parts};
@@ -17,6 +19,7 @@ use hyper::upgrade::OnUpgrade;
 use std::{
     convert::Infallible,
     fmt,
+    net::IpAddr,
     sync::Once,
     task::{Context, Poll},
 };
@@ -48,59 +51,62 @@ impl<H: Handler, B> tower_service::Service<Request<B>> for UpgradeService<H> {
 
 impl<H: Handler> UpgradeService<H> {
     async fn answer(self, mut request: Parts) -> Response<String> {
-        let telemetry = &self.server.hub.context().telemetry;
+        let context = self.server.hub.context();
+        let address = client_address(&request, &context.config);
         let (switching, upgrade) = match self.check(&mut request) {
             Ok(accepted) => accepted,
             Err(bad) => {
-                telemetry.error(&bad.error());
+                context.telemetry.refused_handshake(address, &bad.error(), bad.why);
                 return bad.response();
             }
         };
-        match self.admit(&request).await {
+        match self.admit(&request, address).await {
             Ok((registration, state)) => {
                 tokio::spawn(self.server.open_after(upgrade, registration, state));
                 switching
             }
-            Err(error) => {
-                telemetry.error(&error);
-                rest_response(&error)
-            }
+            Err(error) => rest_response(&error),
         }
     }
 
     fn check(&self, request: &mut Parts) -> Result<(Response<String>, OnUpgrade), BadRequest> {
         if self.only_path.is_some_and(|path| path != request.uri.path()) {
-            return Err(BadRequest(StatusCode::NOT_FOUND, "The WebSocket is at /ws"));
+            return refuse(StatusCode::NOT_FOUND, "The WebSocket is at /ws");
         }
         let switching = handshake::accept(request, &self.server.hub.context().config)?;
-        let upgrade = request.extensions.remove();
-        Ok((
-            switching,
-            upgrade.ok_or(BadRequest(
-                StatusCode::UPGRADE_REQUIRED,
-                "This connection cannot be upgraded",
-            ))?,
-        ))
+        match request.extensions.remove() {
+            Some(upgrade) => Ok((switching, upgrade)),
+            None => refuse(StatusCode::UPGRADE_REQUIRED, "This connection cannot be upgraded"),
+        }
     }
 
-    async fn admit(&self, request: &Parts) -> Result<(Registration, H::State), Error> {
+    async fn admit(
+        &self,
+        request: &Parts,
+        address: Option<IpAddr>,
+    ) -> Result<(Registration, H::State), Error> {
         let Server { hub, handler, .. } = &self.server;
-        let address = client_address(request, &hub.context().config);
+        let ServerContext { config, clock, telemetry, .. } = &**hub.context();
         if address.is_none() {
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
                 tracing::warn!("requests carry no peer address, so none is banned or capped")
             });
         }
-        let registration = hub.register(address).map_err(|refusal| refusal.error)?;
+        let registration = hub.register(address).map_err(|Refusal { error, .. }| {
+            telemetry.refused_handshake(address, &error, error.message());
+            error
+        })?;
         let mut state = H::State::default();
         let admission = Admission { address, uri: &request.uri, headers: &request.headers };
         let hook = catching_panics(async { handler.admit(&admission, &mut state).await });
-        hub.context()
-            .clock
-            .timeout(hub.context().config.handler_timeout, hook)
-            .await
-            .map_err(|_| timed_out())??;
+        if let Err(error) =
+            clock.timeout(config.handler_timeout, hook).await.unwrap_or_else(|_| Err(timed_out()))
+        {
+            // The hook's text stays out of the log, because it may quote a token.
+            telemetry.refused_handshake(address, &error, "the relay's admit hook");
+            return Err(error);
+        }
         Ok((registration, state))
     }
 }

@@ -29,6 +29,8 @@ pub(crate) struct Metrics {
     handler_seconds: Histogram,
     memory_held: Gauge,
     evictions: Counter,
+    #[cfg(feature = "tls")]
+    tls_failures: Counter,
     errors: BTreeMap<ErrorCode, Counter>,
 }
 
@@ -72,6 +74,13 @@ impl Metrics {
                 counter,
                 "sovereign_memory_evictions_total",
                 "Connections closed because the memory budget was spent"
+            ),
+            #[cfg(feature = "tls")]
+            tls_failures: series!(
+                describe_counter,
+                counter,
+                "sovereign_tls_handshake_failures_total",
+                "TLS handshakes that failed or timed out"
             ),
             errors: sovereign
                 .map(|entry| (entry.code, counter!(ERRORS, "code" => entry.code.to_string())))
@@ -120,6 +129,11 @@ impl Metrics {
 
     pub(crate) fn memory_held(&self, bytes: usize) {
         self.memory_held.set(bytes as f64);
+    }
+
+    #[cfg(feature = "tls")]
+    pub(super) fn failed_tls_handshake(&self) {
+        self.tls_failures.increment(1);
     }
 
     pub(crate) fn evicted(&self) {

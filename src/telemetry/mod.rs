@@ -7,7 +7,8 @@ mod metrics;
 use crate::error::{CloseCode, DisconnectReason, Error};
 pub(crate) use budget::LogBudget;
 pub(crate) use metrics::Metrics;
-use std::{error::Error as _, iter};
+use std::{error::Error as _, iter, net::IpAddr};
+use tracing::field::display;
 
 /// One server's logs and metrics. Each kind of line has its own budget, so none crowds out another.
 #[derive(Debug)]
@@ -16,6 +17,7 @@ pub(crate) struct Telemetry {
     lifecycle: LogBudget,
     rejections: LogBudget,
     causes: LogBudget,
+    handshakes: LogBudget,
 }
 
 impl Telemetry {
@@ -25,6 +27,7 @@ impl Telemetry {
             lifecycle: LogBudget::new(),
             rejections: LogBudget::new(),
             causes: LogBudget::new(),
+            handshakes: LogBudget::new(),
         }
     }
 
@@ -49,6 +52,31 @@ impl Telemetry {
             self.cause(error);
         } else if let Some(skipped) = self.rejections.spend() {
             tracing::info!(code = error.code().get(), skipped, "sent an error");
+        }
+    }
+
+    /// Records the error that refuses an HTTP request. `cause` must hold no text of the client's.
+    pub(crate) fn refused_handshake(&self, address: Option<IpAddr>, error: &Error, cause: &str) {
+        self.metrics.error(error.code());
+        if let Some(skipped) = self.handshakes.spend() {
+            let (address, code) = (address.map(display), error.code().get());
+            tracing::info!(address, code, cause, skipped, "refused a handshake");
+        }
+        self.cause(error);
+    }
+
+    #[cfg(feature = "tls")]
+    pub(crate) fn failed_tls_handshake(&self, address: IpAddr, cause: &dyn std::fmt::Display) {
+        self.metrics.failed_tls_handshake();
+        if let Some(skipped) = self.handshakes.spend() {
+            tracing::info!(%address, cause = cause.to_string(), skipped, "TLS handshake failed");
+        }
+    }
+
+    /// Something went wrong with a socket that the operator can mend.
+    pub(crate) fn listener_trouble(&self, address: Option<IpAddr>, what: &dyn std::fmt::Display) {
+        if let Some(skipped) = self.causes.spend() {
+            tracing::warn!(address = address.map(display), skipped, "{what}");
         }
     }
 

@@ -17,6 +17,8 @@ impl Metrics {
     pub(super) fn error(&self, _: ErrorCode) {}
     pub(crate) fn messages(&self, _: usize, _: usize) {}
     pub(crate) fn memory_held(&self, _: usize) {}
+    #[cfg(feature = "tls")]
+    pub(super) fn failed_tls_handshake(&self) {}
     pub(crate) fn evicted(&self) {}
     pub(crate) fn bytes_in(&self, _: usize) {}
     pub(crate) fn bytes_out(&self, _: usize) {}
