@@ -59,6 +59,12 @@ impl Clock {
         Duration::from_nanos(overdue.max(self.paused.load(Relaxed)))
     }
 
+    /// The time since the server was made, less its pauses.
+    pub(crate) fn running_time(&self) -> Duration {
+        let now = self.now();
+        now.saturating_sub(self.paused(now))
+    }
+
     /// How late what arrives `now` may be, because a pause has only just ended.
     pub(crate) fn lag(&self, now: Duration) -> Duration {
         let ongoing = nanos(self.paused(now)).saturating_sub(self.paused.load(Acquire));

@@ -111,7 +111,8 @@ settings! {
     max_connections_per_user: usize = 5;
     /// The most connections from one address (IPv6: one /64). Default: no limit.
     max_connections_per_address: Option<usize> = None;
-    /// The most sockets in their TLS or HTTP handshake; further ones wait unaccepted. Default: 4,096.
+    /// The most sockets in their TLS or HTTP handshake. Beyond it, the address that holds most
+    /// loses its oldest. Default: 4,096.
     max_handshakes: usize = 4_096;
     /// How much is read ahead while the handler is busy. Default: 256 KiB.
     max_read_ahead_bytes: usize = 256 * KIB;

@@ -12,8 +12,7 @@ impl Registry {
         if excess == 0 {
             return;
         }
-        let now = context.clock.now();
-        let running_time = now.saturating_sub(context.clock.paused(now));
+        let running_time = context.clock.running_time();
         let fair_share = context.memory.fair_share();
         let mut stalled = Vec::new();
         for queue in self.tables.read().connections.queues() {

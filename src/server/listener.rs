@@ -1,27 +1,18 @@
-//! Accepts sockets and speaks HTTP on them until they are upgraded.
+//! Accepts sockets, and gives each a slot for its handshake.
 
-use super::address::set_peer;
-use crate::{error::BoxError, hub::Hub, telemetry::LogBudget, transport::Socket};
-use http::{HeaderValue, Request, Response, StatusCode, header::CONNECTION};
-use hyper::{
-    body::{Body, Incoming},
-    server::conn::http1,
-    service::service_fn,
+use super::{
+    exchange::{App, Exchange},
+    slots::Slots,
 };
-use hyper_util::rt::TokioIo;
-use std::{convert::Infallible, future::poll_fn, io, net::SocketAddr, time::Duration};
+use crate::{context::ServerContext, hub::Hub, ids::Network};
+use std::{convert::Infallible, io, net::SocketAddr, time::Duration};
 use tokio::{
     net::{TcpListener, TcpStream},
-    task::JoinSet,
-    time::sleep,
+    time::{sleep, timeout},
 };
-use tower_service::Service;
 
-/// The most that a request's line and headers may take.
-const MAX_HEAD_BYTES: usize = 32 * 1024;
-/// The few round trips of a handshake need no more after the server has stood still.
-const GRACE_AFTER_PAUSE: Duration = Duration::from_secs(3);
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+/// How often a listener that is out of slots or descriptors looks again.
+const RETRY: Duration = Duration::from_millis(50);
 
 /// A bound TCP listener, with or without TLS. A `TcpListener` converts into it.
 #[derive(Debug)]
@@ -29,30 +20,6 @@ pub struct Listener {
     tcp: TcpListener,
     #[cfg(feature = "tls")]
     tls: Option<super::Tls>,
-}
-
-/// A tower service that hyper can serve.
-pub(super) trait App: Clone + Send + 'static {
-    type Body: Body<Data: Send, Error: Into<BoxError>> + Send + 'static;
-
-    fn answer(
-        self,
-        request: Request<Incoming>,
-    ) -> impl Future<Output = Result<Response<Self::Body>, Infallible>> + Send;
-}
-
-impl<S, B> App for S
-where
-    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send>,
-    S: Clone + Send + 'static,
-    B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
-{
-    type Body = B;
-
-    async fn answer(mut self, request: Request<Incoming>) -> Result<Response<B>, Infallible> {
-        poll_fn(|cx| self.poll_ready(cx)).await?;
-        self.call(request).await
-    }
 }
 
 impl From<TcpListener> for Listener {
@@ -74,27 +41,25 @@ impl Listener {
 
     /// Serves `app` until the future is dropped, which also drops the sockets not yet upgraded.
     pub(super) async fn run(self, app: impl App, hub: &Hub) -> Infallible {
-        let config = &hub.context().config;
-        let (mut handshakes, log) = (JoinSet::new(), LogBudget::new());
+        let (context, mut slots) = (hub.context(), Slots::default());
         loop {
             let accepted = tokio::select! {
                 biased;
-                Some(_) = handshakes.join_next() => continue,
-                accepted = self.tcp.accept(), if handshakes.len() < config.max_handshakes => accepted,
+                () = slots.one_finished() => continue,
+                accepted = self.tcp.accept() => accepted,
             };
             match accepted {
                 Ok((stream, peer)) => {
-                    let (greeting, context) =
-                        (self.greet(stream, peer, app.clone()), hub.context().clone());
-                    let monitor = hub.keep_monitoring();
-                    handshakes.spawn(async move {
-                        let limit = context.config.handshake_timeout;
-                        _ = context
-                            .clock
-                            .timeout_with_grace(limit, GRACE_AFTER_PAUSE, greeting)
-                            .await;
-                        drop(monitor);
-                    });
+                    while slots.len() >= context.config.max_handshakes {
+                        if !shed(&mut slots, context) {
+                            _ = timeout(RETRY, slots.one_finished()).await;
+                        }
+                    }
+                    let address = peer.ip().to_canonical();
+                    let network =
+                        (!context.config.is_trusted_proxy(address)).then(|| Network::from(address));
+                    let handshake = self.handshake(stream, peer, app.clone(), hub);
+                    slots.spawn(network, context.clock.running_time(), handshake);
                 }
                 Err(gone)
                     if matches!(
@@ -103,55 +68,43 @@ impl Listener {
                     ) => {}
                 // Most likely out of file descriptors. The socket stays in the backlog, so do not spin.
                 Err(failure) => {
-                    if let Some(skipped) = log.spend() {
-                        tracing::warn!(%failure, skipped, "cannot accept a connection; trying again");
-                    }
-                    sleep(ACCEPT_RETRY).await;
+                    let what = format!("cannot accept a connection; trying again: {failure}");
+                    context.telemetry.listener_trouble(None, &what);
+                    let has_freed_some = shed(&mut slots, context);
+                    sleep(if has_freed_some { Duration::from_millis(1) } else { RETRY }).await;
                 }
             }
         }
     }
 
-    fn greet<A: App>(
+    fn handshake<A: App>(
         &self,
         stream: TcpStream,
         peer: SocketAddr,
         app: A,
+        hub: &Hub,
     ) -> impl Future<Output = ()> + use<A> {
-        // For the handshake. Without it, that is only slower.
+        // Without it the handshake is only slower.
         _ = stream.set_nodelay(true);
+        let (exchange, monitor) =
+            (Exchange::new(hub.context().clone(), peer), hub.keep_monitoring());
         #[cfg(feature = "tls")]
-        let acceptor = self.tls.as_ref().map(super::Tls::acceptor);
+        let tls = self.tls.clone();
         async move {
+            let _monitor = monitor;
             #[cfg(feature = "tls")]
-            if let Some(acceptor) = acceptor {
-                return match acceptor.accept(stream).await {
-                    Ok(stream) => answer_request(stream, peer, app).await,
-                    Err(failure) => tracing::debug!(%peer, %failure, "TLS handshake failed"),
-                };
+            if let Some(tls) = tls {
+                return Box::pin(exchange.serve_tls(stream, tls, app)).await;
             }
-            answer_request(stream, peer, app).await;
+            exchange.serve_plain(stream, app).await;
         }
     }
 }
 
-async fn answer_request(stream: impl Socket, peer: SocketAddr, app: impl App) {
-    let service = service_fn(move |mut request: Request<Incoming>| {
-        set_peer(request.extensions_mut(), peer);
-        let answer = app.clone().answer(request);
-        async move {
-            let mut response = answer.await?;
-            // One request per socket, so that the handshake deadline bounds the socket's life.
-            if response.status() != StatusCode::SWITCHING_PROTOCOLS {
-                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
-            }
-            Ok::<_, Infallible>(response)
-        }
-    });
-    let connection = http1::Builder::new()
-        .max_buf_size(MAX_HEAD_BYTES)
-        .serve_connection(TokioIo::new(stream), service);
-    if let Err(failure) = connection.with_upgrades().await {
-        tracing::debug!(%peer, %failure, "HTTP exchange failed");
-    }
+/// Returns whether any slot was freed.
+fn shed(slots: &mut Slots, context: &ServerContext) -> bool {
+    let Some(Network(address)) = slots.shed(context.clock.running_time()) else { return false };
+    let what = "dropped unfinished handshakes of the address that holds most";
+    context.telemetry.listener_trouble(Some(address), &what);
+    true
 }

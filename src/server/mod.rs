@@ -1,9 +1,12 @@
 //! The ways in: a listener of our own, a tower service, or a stream that is upgraded already.
 
 mod address;
+mod exchange;
 mod handshake;
+mod head_gate;
 mod listener;
 mod service;
+mod slots;
 mod tcp;
 #[cfg(feature = "tls")]
 mod tls;
@@ -71,7 +74,8 @@ impl<H: Handler> Server<H> {
 
     /// Like [`serve`](Self::serve), for a router that has [`service`](Self::service) among its routes.
     ///
-    /// Each socket gets one HTTP/1.1 request, which must be over within the `handshake_timeout`.
+    /// Each socket gets one HTTP/1.1 request. A route that takes longer than the `handshake_timeout`,
+    /// and a second longer than the `handler_timeout`, is cancelled, logged and answered with 503.
     /// Give long or streaming routes to an HTTP server of your own.
     pub async fn serve_app<S, B>(&self, listener: impl Into<Listener>, app: S)
     where

@@ -1,6 +1,9 @@
 //! Finds the TCP socket inside an upgraded stream, so that it is the same on every way in.
 
-use super::tcp::{OverTcp, TunedSocket};
+use super::{
+    head_gate::HeadGate,
+    tcp::{OverTcp, TunedSocket},
+};
 use crate::transport::{Socket, Upgraded};
 use hyper_util::{rt::TokioIo, server::conn::auto};
 use std::any::Any;
@@ -44,6 +47,10 @@ fn take_as<T: 'static>(slot: &mut dyn Any) -> Option<T> {
 fn unwrap_hyper<S: OverTcp>(
     stream: hyper::upgrade::Upgraded,
 ) -> Result<Upgraded, hyper::upgrade::Upgraded> {
+    let stream = match stream.downcast::<TokioIo<HeadGate<S>>>() {
+        Ok(parts) => return Ok(tuned(parts.io.into_inner().stream, &parts.read_buf)),
+        Err(not_from_our_listener) => not_from_our_listener,
+    };
     let (io, early) = match stream.downcast::<TokioIo<S>>() {
         Ok(parts) => (parts.io, parts.read_buf),
         // axum serves through hyper-util, which adds a wrapper of its own.

@@ -18,6 +18,7 @@ mod deadlines;
 mod echo_binary;
 mod escalation;
 mod handler_faults;
+mod http;
 mod login;
 mod memory_budget;
 mod message_rules;
