@@ -5,13 +5,16 @@ use std::{
     fmt,
     path::{Path, PathBuf},
     sync::Arc,
+    time::{Duration, UNIX_EPOCH},
 };
 use tokio_rustls::{
     TlsAcceptor,
     rustls::{
-        ServerConfig,
+        CertificateError, Error, RootCertStore, ServerConfig,
+        client::verify_server_cert_signed_by_trust_anchor,
         crypto::{CryptoProvider, ring},
-        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+        pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
+        server::ParsedCertificate,
     },
 };
 
@@ -31,7 +34,7 @@ impl Tls {
     /// Reads a PEM certificate chain, leaf first, and its unencrypted PEM key. They may be one file.
     ///
     /// It uses the process's default rustls provider if one is installed, and otherwise *ring*, which
-    /// has no post-quantum key exchange.
+    /// has no post-quantum key exchange. A certificate that has expired is used, with a warning in the log.
     pub fn from_pem_files(
         certificate: impl AsRef<Path>,
         key: impl AsRef<Path>,
@@ -45,6 +48,7 @@ impl Tls {
         // The parser's own error can quote the key.
         let secret = PrivateKeyDer::from_pem_slice(&read_pem(key)?)
             .map_err(|_| TlsError::new(key, "holds no well-formed, unencrypted PEM private key"))?;
+        warn_of_dates(&chain, certificate);
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, secret))
@@ -80,6 +84,31 @@ impl TlsError {
 #[allow(deprecated, reason = "ring builds quickly and everywhere, and a relay can install another")]
 fn provider() -> Arc<CryptoProvider> {
     CryptoProvider::get_default().cloned().unwrap_or_else(|| Arc::new(ring::default_provider()))
+}
+
+/// rustls checks a certificate's dates before it looks for an issuer, so it needs no roots to tell.
+fn warn_of_dates(chain: &[CertificateDer<'_>], path: &Path) {
+    let (no_roots, now) = (RootCertStore::empty(), UnixTime::now());
+    for (position, certificate) in chain.iter().enumerate() {
+        let Ok(parsed) = ParsedCertificate::try_from(certificate) else { continue };
+        let verdict = verify_server_cert_signed_by_trust_anchor(&parsed, &no_roots, &[], now, &[]);
+        let (problem, date) = match verdict {
+            Err(Error::InvalidCertificate(CertificateError::ExpiredContext {
+                not_after, ..
+            })) => ("expired on", not_after),
+            Err(Error::InvalidCertificate(CertificateError::NotValidYetContext {
+                not_before,
+                ..
+            })) => ("is not valid before", not_before),
+            _ => continue,
+        };
+        let date = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(date.as_secs()));
+        tracing::warn!(
+            ?path,
+            position,
+            "the certificate {problem} {date}, so clients will refuse it"
+        );
+    }
 }
 
 /// Undoes what editors and shells do to PEM: byte-order marks, UTF-16 and indentation.

@@ -67,3 +67,19 @@ fn a_bad_pem_file_is_named() {
         load(&ours.certificate_pem, &other.key_pem).unwrap_err().contains("cannot be used with")
     );
 }
+
+#[test]
+fn an_expired_certificate_loads_with_a_warning() {
+    let (log, _capturing) = crate::harness::Log::capture();
+    let current = Identity::generate();
+    load(&current.certificate_pem, &current.key_pem).unwrap();
+    assert_eq!(log.text(), "");
+
+    let (key, mut params) =
+        (rcgen::KeyPair::generate().unwrap(), rcgen::CertificateParams::default());
+    params.not_after = rcgen::date_time_ymd(2020, 2, 3);
+    // As `openssl req -x509` makes it.
+    params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+    load(params.self_signed(&key).unwrap().pem(), key.serialize_pem()).unwrap();
+    assert!(log.text().contains("WARN") && log.text().contains("expired on Mon, 03 Feb 2020"));
+}
