@@ -20,8 +20,9 @@ macro_rules! series {
 
 #[derive(Debug)]
 pub(crate) struct Metrics {
-    connections: Gauge,
-    opened: Counter,
+    /// Each under its name and under an older one, whose pair is a single family to OpenMetrics parsers.
+    connections: [Gauge; 2],
+    opened: [Counter; 2],
     messages_in: Counter,
     messages_out: Counter,
     bytes_in: Counter,
@@ -41,18 +42,34 @@ impl Metrics {
         let sovereign =
             catalog::ENTRIES.iter().filter(|entry| !(6000..8000).contains(&entry.code.get()));
         Self {
-            connections: series!(
-                describe_gauge,
-                gauge,
-                "sovereign_connections",
-                "Connections held, closing ones included"
-            ),
-            opened: series!(
-                describe_counter,
-                counter,
-                "sovereign_connections_total",
-                "Connections opened"
-            ),
+            connections: [
+                series!(
+                    describe_gauge,
+                    gauge,
+                    "sovereign_open_connections",
+                    "Connections held, closing ones included"
+                ),
+                series!(
+                    describe_gauge,
+                    gauge,
+                    "sovereign_connections",
+                    "The older name of sovereign_open_connections"
+                ),
+            ],
+            opened: [
+                series!(
+                    describe_counter,
+                    counter,
+                    "sovereign_connections_opened_total",
+                    "Connections opened"
+                ),
+                series!(
+                    describe_counter,
+                    counter,
+                    "sovereign_connections_total",
+                    "The older name of sovereign_connections_opened_total"
+                ),
+            ],
             messages_in: series!(describe_counter, counter, "sovereign_messages_total", "Data messages", "direction" => "in"),
             messages_out: counter!("sovereign_messages_total", "direction" => "out"),
             bytes_in: series!(describe_counter, counter, "sovereign_bytes_total", "WebSocket bytes", "direction" => "in"),
@@ -89,22 +106,30 @@ impl Metrics {
     }
 
     pub(crate) fn connection_admitted(&self) {
-        self.connections.increment(1);
+        for gauge in &self.connections {
+            gauge.increment(1);
+        }
     }
 
     pub(crate) fn connection_removed(&self) {
-        self.connections.decrement(1);
+        for gauge in &self.connections {
+            gauge.decrement(1);
+        }
     }
 
     pub(super) fn opened(&self) {
-        self.opened.increment(1);
+        for counter in &self.opened {
+            counter.increment(1);
+        }
     }
 
     /// A client chooses its own close code, so only the known ones become labels.
     pub(super) fn closed(&self, code: Option<CloseCode>) {
-        let label = code.map_or("none".into(), |code| {
-            code.entry().map_or("other".into(), |_| code.to_string())
-        });
+        let label = match code {
+            Some(code) if code.entry().is_some() => code.to_string(),
+            Some(_) => "other".into(),
+            None => "none".into(),
+        };
         counter!(CLOSES, "code" => label).increment(1);
     }
 

@@ -195,6 +195,10 @@ async fn metrics_count_with_bounded_labels() {
     for line in [
         "sovereign_connections_total 3\n",
         "sovereign_connections 3\n",
+        "sovereign_connections_opened_total 3\n",
+        "sovereign_open_connections 3\n",
+        "sovereign_memory_evictions_total 0\n",
+        "sovereign_memory_held_bytes 0\n",
         "sovereign_errors_total{code=\"3005\"} 1\n",
         "sovereign_closes_total{code=\"4004\"} 1\n",
         "sovereign_closes_total{code=\"other\"} 1\n",
