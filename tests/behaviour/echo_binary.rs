@@ -64,6 +64,8 @@ fn a_mistake_gives_one_line_and_a_failure() {
         (&["--tls-cert", "a.pem", "--tls-key", "b.pem"], "a.pem"),
         (&["--colour"], "--colour"),
         (&["explain", "nothing"], "nothing"),
+        (&["explain", "5999"], "5000 to 5999 are Sovereign's MLS errors"),
+        (&["explain", "12"], "no range"),
     ] {
         let output = echo_command(flags).output().unwrap();
         let text = String::from_utf8(output.stderr).unwrap();
@@ -302,4 +304,10 @@ async fn the_traffic_of_sovereigns_app_is_served_whole() {
     }
     ids.retain(|id| id != "beat");
     assert_eq!(ids, [vec!["key"; 5], vec!["ack"; 500], vec!["m"; 80]].concat());
+}
+
+#[test]
+fn explain_gives_the_fatal_form_too() {
+    let text = crate::harness::echo_output(&["explain", "3004"]);
+    assert!(text.contains("Fatal:       no") && text.contains("close code 4007"), "{text}");
 }
