@@ -63,7 +63,21 @@ macro_rules! settings {
             }
         }
 
+        /// The limits in force.
         impl Config {
+            $(
+                #[doc = concat!("See [`ConfigBuilder::", stringify!($name), "`].")]
+                pub fn $name(&self) -> $type {
+                    self.$name
+                }
+            )*
+            $(
+                #[doc = concat!("See [`ConfigBuilder::", stringify!($optional), "`].")]
+                pub fn $optional(&self) -> Option<$optional_type> {
+                    self.$optional
+                }
+            )*
+
             fn check_ranges(&self) -> Result<(), ConfigError> {
                 $(check::Setting::check(&self.$name).map_err(|why| ConfigError::new(stringify!($name), why))?;)*
                 $(check::Setting::check(&self.$optional).map_err(|why| ConfigError::new(stringify!($optional), why))?;)*
@@ -178,7 +192,8 @@ impl Config {
         ConfigBuilder::default()
     }
 
-    pub(crate) fn max_queued_bytes(&self) -> usize {
+    /// See [`ConfigBuilder::max_queued_bytes`].
+    pub fn max_queued_bytes(&self) -> usize {
         self.max_queued_bytes.unwrap_or(MIB.max(self.max_envelope_bytes.saturating_mul(16)))
     }
 

@@ -23,6 +23,22 @@ impl Rate {
         Self::new(count, Duration::from_secs(60), burst)
     }
 
+    /// The same rate with another burst.
+    #[must_use]
+    pub const fn with_burst(self, burst: u32) -> Self {
+        Self { burst, ..self }
+    }
+
+    /// How many messages may come at once.
+    pub const fn burst(self) -> u32 {
+        self.burst
+    }
+
+    /// The time between two messages at this rate.
+    pub const fn interval(self) -> Duration {
+        self.interval
+    }
+
     const fn new(count: u32, per: Duration, burst: u32) -> Self {
         // A count of 0 is refused when the configuration is built.
         let divisor = if count == 0 { 1 } else { count as u64 };

@@ -46,6 +46,11 @@ impl Hub {
         }))
     }
 
+    /// The limits in force.
+    pub fn config(&self) -> &Config {
+        &self.context().config
+    }
+
     /// How much this node holds.
     pub fn counts(&self) -> Counts {
         self.registry().counts()

@@ -83,3 +83,15 @@ fn an_expired_certificate_loads_with_a_warning() {
     load(params.self_signed(&key).unwrap().pem(), key.serialize_pem()).unwrap();
     assert!(log.text().contains("WARN") && log.text().contains("expired on Mon, 03 Feb 2020"));
 }
+
+#[test]
+fn the_limits_in_force_can_be_read() {
+    let relay =
+        crate::harness::Relay::new(Config::builder().max_envelope_bytes(1 << 20).pace(SECOND));
+    let config = relay.hub().config();
+    assert_eq!(
+        (config.max_queued_bytes(), config.pace(), config.user_rate()),
+        (16 << 20, Some(SECOND), None)
+    );
+    assert_eq!((config.rate().burst(), config.idle_timeout()), (10, 90 * SECOND));
+}
