@@ -55,6 +55,11 @@ fn a_mistake_gives_one_line_and_a_failure() {
         (&["--metrics", &taken, "--listen", "127.0.0.1:0"], "cannot listen on"),
         (&["--rate", "0"], "rate"),
         (&["--burst", "0"], "burst"),
+        (&["--address-burst", "5"], "--address-rate"),
+        (&["--user-rate", "0"], "user_rate"),
+        (&["--memory-budget", "much"], "--memory-budget"),
+        (&["--memory-budget", "512"], "memory_budget"),
+        (&["--pace", "10"], "--pace"),
         (&["--max-envelope-bytes", "5"], "max_envelope_bytes"),
         (&["--idle-timeout", "soon"], "--idle-timeout"),
         (&["--workers", "0"], "--workers"),
@@ -310,4 +315,39 @@ async fn the_traffic_of_sovereigns_app_is_served_whole() {
 fn explain_gives_the_fatal_form_too() {
     let text = crate::harness::echo_output(&["explain", "3004"]);
     assert!(text.contains("Fatal:       no") && text.contains("close code 4007"), "{text}");
+}
+
+#[tokio::test]
+async fn an_empty_variable_is_unset_and_a_bad_one_spares_the_subcommands() {
+    let help = crate::harness::echo_output(&["--help"]);
+    let variables: Vec<_> =
+        help.split("[env: ").skip(1).filter_map(|rest| rest.split('=').next()).collect();
+    assert!(variables.len() > 20);
+    let mut command = echo_command(&[]);
+    command.envs(variables.iter().map(|name| (name, "")));
+    let (process, server) = start_with(command);
+    server.connect().await.alive().await;
+    process.logged("opened").await;
+
+    for subcommand in [&["explain", "3004"][..], &["catalog"]] {
+        let output =
+            echo_command(subcommand).envs(variables.iter().map(|name| (name, "?"))).output();
+        assert!(output.unwrap().status.success());
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn the_first_signal_drains_and_the_second_ends_it_at_once() {
+    let (mut process, server) = start(&["--drain-delay", "1h"]);
+    let mut client = server.connect().await;
+    assert_eq!(server.http("GET /readyz", &[]).await.status, 200);
+    process.signal("TERM");
+    process.logged("draining").await;
+    assert_eq!(server.http("GET /readyz", &[]).await.refusal(), (503, 9003));
+    assert_eq!(server.http("GET /healthz", &[]).await.status, 200);
+    client.alive().await;
+    server.connect().await.alive().await;
+    process.signal("INT");
+    assert_eq!(process.child.wait().unwrap().code(), Some(1));
 }

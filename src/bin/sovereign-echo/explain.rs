@@ -1,6 +1,6 @@
 //! The `explain` subcommand.
 
-use crate::Failure;
+use crate::common::Failure;
 use sovereign_envelope::{
     CloseCode, ErrorCode,
     catalog::{CLOSE_ENTRIES, CloseEntry, ENTRIES, Entry},

@@ -1,55 +1,74 @@
 //! An echo server to develop Sovereign clients against, and a look-up tool for the error catalogs.
 
+#[path = "../common/mod.rs"]
+mod common;
 mod echo;
 mod explain;
 mod export;
-mod flags;
-mod logging;
 mod login;
-mod routes;
-mod serve;
-mod signals;
+mod playground;
 
-use clap::Parser;
-use flags::{Command, Flags};
-use std::{
-    io::{self, Write},
-    process::ExitCode,
-};
+use axum::Router;
+use clap::{Parser, Subcommand, builder::BoolishValueParser};
+use common::{Failure, MetricsAt, ServerFlags, Site, print};
+use echo::Echo;
+use export::Format;
+use login::LoginMode;
+use sovereign_envelope::{Config, Server};
+use std::process::ExitCode;
 
-/// A cause that fits one line.
-type Failure = Box<dyn std::error::Error>;
-
-fn main() -> ExitCode {
-    let flags = match Flags::try_parse() {
-        Ok(flags) => flags,
-        Err(help) if !help.use_stderr() => help.exit(),
-        Err(mistake) => {
-            let text = mistake.to_string();
-            let cause: Vec<_> =
-                text.lines().map(str::trim).take_while(|line| !line.is_empty()).collect();
-            eprintln!("{}", cause.join(" "));
-            return ExitCode::from(2);
-        }
-    };
-    let outcome = match flags.command {
-        None => serve::run(flags.serve),
-        Some(Command::Explain { code }) => explain::explain(&code).and_then(|text| print(&text)),
-        Some(Command::Catalog { format }) => print(&export::export(format)),
-    };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(cause) => {
-            eprintln!("error: {cause}");
-            ExitCode::FAILURE
-        }
-    }
+/// Returns every valid Sovereign message to its sender, and answers the rest with the documented error.
+#[derive(Parser)]
+#[command(name = "sovereign-echo", version, args_conflicts_with_subcommands = true)]
+struct Flags {
+    #[command(subcommand)]
+    command: Option<Command>,
+    /// Whether clients log in [default: none]
+    #[arg(long, env = "SOVEREIGN_LOGIN", value_enum, value_name = "MODE")]
+    login: Option<LoginMode>,
+    /// Serve no playground at /
+    #[arg(long, env = "SOVEREIGN_NO_PLAYGROUND", value_parser = BoolishValueParser::new())]
+    no_playground: bool,
+    /// Where /metrics is served: on (beside /ws), off, or an IP address and port of its own
+    #[arg(long, env = "SOVEREIGN_METRICS", default_value = "on", value_name = "WHERE")]
+    metrics: MetricsAt,
+    #[command(flatten)]
+    server: ServerFlags,
 }
 
-/// Unlike `print!`, it does not panic when the reader has gone, as `head` does.
-fn print(text: &str) -> Result<(), Failure> {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(failure) if failure.kind() != io::ErrorKind::BrokenPipe => Err(failure.into()),
-        _ => Ok(()),
-    }
+#[derive(Subcommand)]
+enum Command {
+    /// Say what an error code or a close code means, and what a client should do
+    Explain {
+        /// A number (3004), a backend's code (DB0201, auth_101) or a name (RateLimited)
+        code: String,
+    },
+    /// Print the error catalogs
+    Catalog {
+        #[arg(long, value_enum, default_value = "json")]
+        format: Format,
+    },
+}
+
+fn main() -> ExitCode {
+    let flags: Flags = common::parse_arguments();
+    common::exit_code(match &flags.command {
+        None => serve(&flags),
+        Some(Command::Explain { code }) => explain::explain(code).and_then(|text| print(&text)),
+        Some(Command::Catalog { format }) => print(&export::export(*format)),
+    })
+}
+
+fn serve(flags: &Flags) -> Result<(), Failure> {
+    let builder = Config::builder().login_required(flags.login == Some(LoginMode::Any));
+    let config = flags.server.limits.apply(builder)?;
+    common::run(&flags.server, flags.metrics, async |home| {
+        let mut routes = Router::new();
+        if !flags.no_playground {
+            routes = playground::routes(&config);
+            tracing::info!("playground at {home}");
+        }
+        let login = if config.login_required() { LoginMode::Any } else { LoginMode::None };
+        Ok(Site { server: Server::new(config, Echo(login)), routes })
+    })
 }

@@ -4,7 +4,7 @@ use std::io;
 #[cfg(unix)]
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-pub enum Wish {
+pub enum Command {
     Stop,
     #[cfg_attr(not(unix), expect(dead_code, reason = "there is no SIGHUP"))]
     Reload,
@@ -27,11 +27,11 @@ impl Signals {
         })
     }
 
-    pub async fn next(&mut self) -> Wish {
+    pub async fn next(&mut self) -> Command {
         tokio::select! {
-            _ = self.interrupt.recv() => Wish::Stop,
-            _ = self.terminate.recv() => Wish::Stop,
-            _ = self.hangup.recv() => Wish::Reload,
+            _ = self.interrupt.recv() => Command::Stop,
+            _ = self.terminate.recv() => Command::Stop,
+            _ = self.hangup.recv() => Command::Reload,
         }
     }
 }
@@ -45,8 +45,8 @@ impl Signals {
         tokio::signal::windows::ctrl_c().map(Self)
     }
 
-    pub async fn next(&mut self) -> Wish {
+    pub async fn next(&mut self) -> Command {
         self.0.recv().await;
-        Wish::Stop
+        Command::Stop
     }
 }

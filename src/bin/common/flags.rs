@@ -1,0 +1,54 @@
+//! The flags of a server.
+
+use super::{limits::LimitFlags, logging::LogFormat};
+use clap::Args;
+use humantime::parse_duration;
+use std::{path::PathBuf, time::Duration};
+use tracing_subscriber::filter::Targets;
+
+#[derive(Args)]
+pub struct ServerFlags {
+    /// Host and port to listen on; port 0 picks a free one
+    #[arg(
+        long,
+        env = "SOVEREIGN_LISTEN",
+        default_value = "127.0.0.1:8080",
+        value_name = "ADDRESS"
+    )]
+    pub listen: String,
+    /// After the first signal, serve for this long while /readyz says 503
+    #[arg(long, env = "SOVEREIGN_DRAIN_DELAY", default_value = "0s", value_parser = parse_duration, value_name = "TIME")]
+    pub drain_delay: Duration,
+    /// Threads that serve connections [default: one per core]
+    #[arg(long, env = "SOVEREIGN_WORKERS", value_parser = clap::value_parser!(u16).range(1..=1024), value_name = "COUNT")]
+    pub workers: Option<u16>,
+    /// PEM certificate chain; SIGHUP reads it again
+    #[arg(long, env = "SOVEREIGN_TLS_CERT", requires = "tls_key", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// PEM private key
+    #[arg(long, env = "SOVEREIGN_TLS_KEY", requires = "tls_cert", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+    /// What is logged: a level, or target=level pairs with commas
+    #[arg(long, env = "SOVEREIGN_LOG", default_value = "info", value_parser = parse_filter, value_name = "FILTER")]
+    pub log: Targets,
+    /// How log lines look
+    #[arg(
+        long,
+        env = "SOVEREIGN_LOG_FORMAT",
+        value_enum,
+        default_value = "text",
+        value_name = "FORMAT"
+    )]
+    pub log_format: LogFormat,
+    #[command(flatten)]
+    pub limits: LimitFlags,
+}
+
+/// `Targets` alone would take a misspelt level for a target's name, and log nothing.
+fn parse_filter(text: &str) -> Result<Targets, String> {
+    if !text.contains('=') {
+        text.parse::<tracing::level_filters::LevelFilter>()
+            .map_err(|_| "expected off, error, warn, info, debug or trace")?;
+    }
+    text.parse().map_err(|why| format!("{why}"))
+}

@@ -1,0 +1,40 @@
+//! What the server binaries share: flags, the start-up line, signals, probes, metrics and logs.
+
+mod arguments;
+mod flags;
+mod limits;
+mod logging;
+mod metrics;
+mod serve;
+mod signals;
+
+pub use arguments::parse_arguments;
+pub use flags::ServerFlags;
+pub use metrics::MetricsAt;
+pub use serve::{Site, run};
+
+use std::{
+    io::{self, Write},
+    process::ExitCode,
+};
+
+/// A cause that fits one line.
+pub type Failure = Box<dyn std::error::Error>;
+
+pub fn exit_code(outcome: Result<(), Failure>) -> ExitCode {
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(cause) => {
+            eprintln!("error: {cause}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Unlike `print!`, it does not panic when the reader has gone, as `head` does.
+pub fn print(text: &str) -> Result<(), Failure> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(failure) if failure.kind() != io::ErrorKind::BrokenPipe => Err(failure.into()),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,167 @@
+//! Starts a server and stops it.
+
+use super::{
+    Failure, MetricsAt, ServerFlags, logging, metrics, print,
+    signals::{Command, Signals},
+};
+use axum::{Router, http::StatusCode, routing::get};
+use sovereign_envelope::{Error, ErrorCode, Handler, Listener, Server, Tls, TlsError};
+use std::io;
+use tokio::{
+    net::{TcpListener, TcpSocket, lookup_host},
+    runtime,
+};
+use tracing::{info, warn};
+
+/// Descriptors beyond one per connection: listeners, the runtime, and requests that are being refused.
+const SPARE_DESCRIPTORS: u64 = 64;
+/// Room for the reconnects that follow a restart.
+const BACKLOG: u32 = 4096;
+
+/// What a binary serves.
+pub struct Site<H> {
+    pub server: Server<H>,
+    /// Beside the WebSocket, the probes and the metrics.
+    pub routes: Router,
+}
+
+/// Serves until a signal. `make_site` gets the server's HTTP URL, once logs and metrics are set up.
+pub fn run<H: Handler>(
+    flags: &ServerFlags,
+    metrics_at: MetricsAt,
+    make_site: impl AsyncFnOnce(&str) -> Result<Site<H>, Failure>,
+) -> Result<(), Failure> {
+    logging::start(flags.log.clone(), flags.log_format)?;
+    let mut builder = match flags.workers {
+        Some(1) => runtime::Builder::new_current_thread(),
+        _ => runtime::Builder::new_multi_thread(),
+    };
+    if let Some(workers) = flags.workers {
+        builder.worker_threads(workers.into());
+    }
+    builder.enable_all().build()?.block_on(serve(flags, metrics_at, make_site))
+}
+
+async fn serve<H: Handler>(
+    flags: &ServerFlags,
+    metrics_at: MetricsAt,
+    make_site: impl AsyncFnOnce(&str) -> Result<Site<H>, Failure>,
+) -> Result<(), Failure> {
+    // Everything that can fail comes before the first line of the log.
+    let tls = read_tls(flags)?;
+    let tcp = bind(&flags.listen).await?;
+    let metrics_tcp = match metrics_at {
+        MetricsAt::Address(own) => Some(bind(&own.to_string()).await?),
+        MetricsAt::MainAddress | MetricsAt::Off => None,
+    };
+    let metrics = if metrics_at == MetricsAt::Off { Router::new() } else { metrics::install()? };
+    let (address, secure) = (tcp.local_addr()?, if tls.is_some() { "s" } else { "" });
+    let Site { server, routes } = make_site(&format!("http{secure}://{address}/")).await?;
+
+    let mut app = base_routes(&server).merge(routes);
+    match metrics_tcp {
+        Some(tcp) => {
+            info!("metrics at http://{}/metrics", tcp.local_addr()?);
+            let server = server.clone();
+            tokio::spawn(async move { server.serve_app(tcp, metrics).await });
+        }
+        None => app = app.merge(metrics),
+    }
+    raise_descriptor_limit(server.hub().config().max_connections() as u64);
+    let signals = Signals::listen()?;
+    print(&format!("listening on ws{secure}://{address}/ws\n"))?;
+
+    let listener = match &tls {
+        Some(tls) => Listener::with_tls(tcp, tls.clone()),
+        None => tcp.into(),
+    };
+    tokio::join!(server.serve_app(listener, app), obey(signals, &server, tls.as_ref(), flags));
+    Ok(())
+}
+
+fn base_routes<H: Handler>(server: &Server<H>) -> Router {
+    let hub = server.hub().clone();
+    let readiness = async move || {
+        if hub.is_ready() { Ok("ok\n") } else { Err(Error::new(ErrorCode::SERVICE_UNAVAILABLE)) }
+    };
+    let not_found = async || {
+        let error = Error::new(ErrorCode::INVALID_ENVELOPE).with_message("The WebSocket is at /ws");
+        (StatusCode::NOT_FOUND, error)
+    };
+    Router::new()
+        .route_service("/ws", server.service())
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(readiness))
+        .fallback(not_found)
+}
+
+/// The first signal to stop drains the server and shuts it down. A second ends the process at once.
+async fn obey<H: Handler>(
+    mut signals: Signals,
+    server: &Server<H>,
+    tls: Option<&Tls>,
+    flags: &ServerFlags,
+) {
+    let mut until_stop = async || {
+        while let Command::Reload = signals.next().await {
+            reload(tls, flags);
+        }
+    };
+    until_stop().await;
+    let stop = async {
+        server.hub().start_draining();
+        if !flags.drain_delay.is_zero() {
+            info!("draining for {}", humantime::format_duration(flags.drain_delay));
+            tokio::time::sleep(flags.drain_delay).await;
+        }
+        info!("shutting down");
+        server.shutdown().await;
+    };
+    tokio::select! {
+        () = stop => {}
+        () = until_stop() => std::process::exit(1),
+    }
+}
+
+fn read_tls(flags: &ServerFlags) -> Result<Option<Tls>, TlsError> {
+    match (&flags.tls_cert, &flags.tls_key) {
+        (Some(certificate), Some(key)) => Tls::from_pem_files(certificate, key).map(Some),
+        _ => Ok(None),
+    }
+}
+
+fn reload(tls: Option<&Tls>, flags: &ServerFlags) {
+    match (tls, read_tls(flags)) {
+        (Some(tls), Ok(Some(newer))) => {
+            tls.replace(newer);
+            info!("reloaded the certificate");
+        }
+        (_, Err(cause)) => warn!(%cause, "keeping the old certificate"),
+        _ => info!("there is no certificate to reload"),
+    }
+}
+
+async fn bind(address: &str) -> Result<TcpListener, Failure> {
+    let attempt = async {
+        let address = lookup_host(address).await?.next().ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        // On Windows this option would let two servers share the port.
+        socket.set_reuseaddr(cfg!(unix))?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    Ok(attempt
+        .await
+        .map_err(|why: io::Error| format!("cannot listen on {}: {why}", address.escape_debug()))?)
+}
+
+fn raise_descriptor_limit(max_connections: u64) {
+    match rlimit::increase_nofile_limit(u64::MAX) {
+        Ok(limit) if limit >= max_connections.saturating_add(SPARE_DESCRIPTORS) => {}
+        Ok(limit) => warn!(
+            limit,
+            max_connections, "too few file descriptors for the connection limit; raise ulimit -n"
+        ),
+        Err(cause) => warn!(%cause, "cannot raise the limit on file descriptors"),
+    }
+}
