@@ -351,3 +351,38 @@ async fn the_first_signal_drains_and_the_second_ends_it_at_once() {
     process.signal("INT");
     assert_eq!(process.child.wait().unwrap().code(), Some(1));
 }
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_log_that_nobody_reads_is_dropped_and_counted_and_holds_nothing_up() {
+    use std::{
+        io::Write,
+        os::{fd::OwnedFd, unix::net::UnixStream},
+    };
+    let (_never_read, mut log) = UnixStream::pair().unwrap();
+    log.set_nonblocking(true).unwrap();
+    while log.write(&[0; 512]).is_ok() {}
+    log.set_nonblocking(false).unwrap();
+    let mut command =
+        echo_command(&["--listen", "127.0.0.1:0", "--workers", "1", "--log", "debug"]);
+    let mut process = Process::spawn_with_log(&mut command, OwnedFd::from(log).into());
+    let server = Endpoint {
+        address: process.first_line().split('/').nth(2).unwrap().parse().unwrap(),
+        tls: None,
+    };
+
+    // Each of these is a line at the debug level, which has no budget.
+    for _ in 0..1500 {
+        server.dial().await.unwrap().write(b"GET /").await;
+    }
+    server.connect().await.alive().await;
+    let page = server.http("GET /metrics", &[]).await.body;
+    let dropped =
+        page.lines().find_map(|line| line.strip_prefix("sovereign_log_lines_dropped_total "));
+    assert!(dropped.unwrap().parse::<u32>().unwrap() > 0);
+    process.signal("TERM");
+    eventually("it exits", || {
+        process.child.try_wait().unwrap().is_some_and(|status| status.success())
+    })
+    .await;
+}

@@ -154,18 +154,20 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
-        let mut child = command
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .expect("the program starts");
+        let mut process = Self::spawn_with_log(command, Stdio::piped());
         let (stderr, log) =
-            (BufReader::new(child.stderr.take().unwrap()), Arc::<Mutex<String>>::default());
-        let written = log.clone();
+            (BufReader::new(process.child.stderr.take().unwrap()), process.log.clone());
         thread::spawn(move || {
-            stderr.lines().map_while(Result::ok).for_each(|line| *written.lock() += &(line + "\n"))
+            for line in stderr.lines().map_while(Result::ok) {
+                *log.lock() += &(line + "\n");
+            }
         });
-        Self { child, log }
+        process
+    }
+
+    pub fn spawn_with_log(command: &mut Command, log: Stdio) -> Self {
+        let child = command.stdout(Stdio::piped()).stderr(log).spawn().expect("the program starts");
+        Self { child, log: Arc::default() }
     }
 
     pub fn first_line(&mut self) -> String {

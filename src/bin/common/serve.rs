@@ -1,7 +1,9 @@
 //! Starts a server and stops it.
 
 use super::{
-    Failure, MetricsAt, ServerFlags, logging, metrics, print,
+    Failure, MetricsAt, ServerFlags,
+    logging::{self, Log},
+    metrics, print,
     signals::{Command, Signals},
 };
 use axum::{Router, http::StatusCode, routing::get};
@@ -31,7 +33,7 @@ pub fn run<H: Handler>(
     metrics_at: MetricsAt,
     make_site: impl AsyncFnOnce(&str) -> Result<Site<H>, Failure>,
 ) -> Result<(), Failure> {
-    logging::start(flags.log.clone(), flags.log_format)?;
+    let log = logging::start(flags.log.clone(), flags.log_format)?;
     let mut builder = match flags.workers {
         Some(1) => runtime::Builder::new_current_thread(),
         _ => runtime::Builder::new_multi_thread(),
@@ -39,12 +41,13 @@ pub fn run<H: Handler>(
     if let Some(workers) = flags.workers {
         builder.worker_threads(workers.into());
     }
-    builder.enable_all().build()?.block_on(serve(flags, metrics_at, make_site))
+    builder.enable_all().build()?.block_on(serve(flags, metrics_at, &log, make_site))
 }
 
 async fn serve<H: Handler>(
     flags: &ServerFlags,
     metrics_at: MetricsAt,
+    log: &Log,
     make_site: impl AsyncFnOnce(&str) -> Result<Site<H>, Failure>,
 ) -> Result<(), Failure> {
     // Everything that can fail comes before the first line of the log.
@@ -54,7 +57,11 @@ async fn serve<H: Handler>(
         MetricsAt::Address(own) => Some(bind(&own.to_string()).await?),
         MetricsAt::MainAddress | MetricsAt::Off => None,
     };
-    let metrics = if metrics_at == MetricsAt::Off { Router::new() } else { metrics::install()? };
+    let metrics = if metrics_at == MetricsAt::Off {
+        Router::new()
+    } else {
+        metrics::install(log.dropped.clone())?
+    };
     let (address, secure) = (tcp.local_addr()?, if tls.is_some() { "s" } else { "" });
     let Site { server, routes } = make_site(&format!("http{secure}://{address}/")).await?;
 
