@@ -142,11 +142,7 @@ async fn it_raises_the_descriptor_limit_and_recovers_from_running_out() {
 #[tokio::test]
 async fn an_oversized_message_takes_no_memory() {
     let (process, server) = start(&["--workers", "1"]);
-    let peak_kib = || -> usize {
-        let status =
-            std::fs::read_to_string(format!("/proc/{}/status", process.child.id())).unwrap();
-        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse().unwrap()
-    };
+    let peak_kib = || process.status_kib("VmHWM");
     let mut client = server.connect().await;
     client.alive().await;
     let before = peak_kib();
@@ -385,4 +381,20 @@ async fn a_log_that_nobody_reads_is_dropped_and_counted_and_holds_nothing_up() {
         process.child.try_wait().unwrap().is_some_and(|status| status.success())
     })
     .await;
+}
+
+#[cfg(all(feature = "jemalloc", target_os = "linux"))]
+#[tokio::test]
+async fn memory_comes_back_when_a_crowd_has_gone() {
+    let (process, server) = start(&UNLIMITED);
+    let (before, mut crowd, mut staying) = (process.status_kib("VmRSS"), Vec::new(), Vec::new());
+    for _ in 0..100 {
+        let mut client = server.connect().await;
+        client.write(&binary(&sized("m", 60_000)).repeat(20)).await;
+        crowd.push(client);
+        staying.push(server.connect().await);
+    }
+    eventually("the crowd holds much", || process.status_kib("VmRSS") > before + 48 * 1024).await;
+    drop(crowd);
+    eventually("it is given back", || process.status_kib("VmRSS") < before + 32 * 1024).await;
 }

@@ -188,6 +188,14 @@ impl Process {
         self.log().split(text).nth(1).unwrap().lines().next().unwrap_or_default().into()
     }
 
+    /// A figure of `/proc/PID/status`.
+    #[cfg(target_os = "linux")]
+    pub fn status_kib(&self, name: &str) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(name)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
     pub fn signal(&self, name: &str) {
         assert!(
             Command::new("sh")

@@ -18,6 +18,11 @@ use std::{
     process::ExitCode,
 };
 
+/// Its background thread gives memory back when a crowd has gone, which glibc and mimalloc do not.
+#[cfg(all(feature = "jemalloc", target_os = "linux"))]
+#[global_allocator]
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
+
 /// A cause that fits one line.
 pub type Failure = Box<dyn std::error::Error>;
 
