@@ -8,12 +8,15 @@
 //! It keeps everything in memory and stores no messages, so an offline member misses them. With
 //! `--nats`, pushes and sanctions cross nodes, but each node has its own accounts and groups.
 
-mod relay;
+mod admin;
+mod handler;
+mod store;
 
 use clap::Parser;
-use relay::{Relay, Store};
+use handler::Relay;
 use sovereign_envelope::{Config, Hub, Server};
 use std::{error::Error, net::SocketAddr, time::Duration};
+use store::Store;
 use tokio::net::TcpListener;
 
 /// A small Sovereign relay. A client logs in by sending its token as AuthRequest.username.
@@ -44,8 +47,12 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let flags = Flags::parse();
     tracing_subscriber::fmt().with_writer(std::io::stderr).init();
     let store = Store::default();
-    flags.admin.iter().for_each(|(name, token)| store.issue_token(name, token, true));
-    flags.user.iter().for_each(|(name, token)| store.issue_token(name, token, false));
+    for (name, token) in &flags.admin {
+        store.issue_token(name, token, true);
+    }
+    for (name, token) in &flags.user {
+        store.issue_token(name, token, false);
+    }
 
     // Sovereign's app never resends, so a message waits for its token and is not refused.
     let config = Config::builder().pace(Duration::from_secs(10)).build()?;
@@ -60,7 +67,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
         server.shutdown().await;
         interrupted
     };
-    Ok(tokio::join!(server.serve_app(listener, relay::routes(&server, store)), stop).1?)
+    Ok(tokio::join!(server.serve_app(listener, admin::routes(&server, store)), stop).1?)
 }
 
 #[cfg(feature = "nats")]

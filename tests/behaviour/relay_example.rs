@@ -1,19 +1,24 @@
 //! `examples/relay`, end to end.
 
-#[path = "../../examples/relay/relay/mod.rs"]
-mod relay;
+#[path = "../../examples/relay/admin.rs"]
+mod admin;
+#[path = "../../examples/relay/handler.rs"]
+mod handler;
+#[path = "../../examples/relay/store.rs"]
+mod store;
 
 use crate::{
     client::{Client, Endpoint},
     frames::*,
     harness::unlimited,
 };
+use handler::Relay;
 use prost::Message;
-use relay::{Relay, Store};
 use sovereign_envelope::{
     Server,
     proto::{self, MessageType::*},
 };
+use store::Store;
 
 const ADMIN: [(&str, &str); 1] = [("Authorization", "Bearer ada-token")];
 
@@ -29,7 +34,7 @@ async fn start() -> Endpoint {
         Server::new(unlimited().login_required(true).build().unwrap(), Relay(store.clone()));
     let tcp = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let endpoint = Endpoint { address: tcp.local_addr().unwrap(), tls: None };
-    tokio::spawn(async move { server.serve_app(tcp, relay::routes(&server, store)).await });
+    tokio::spawn(async move { server.serve_app(tcp, admin::routes(&server, store)).await });
     endpoint
 }
 

@@ -6,9 +6,9 @@
 //! ```
 
 mod bad;
-#[path = "../../tests/support/client.rs"]
+#[path = "../../support/client.rs"]
 mod client;
-#[path = "../../tests/support/frames.rs"]
+#[path = "../../support/frames.rs"]
 mod frames;
 mod polite;
 mod server;

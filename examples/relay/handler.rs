@@ -1,11 +1,6 @@
 //! The relay's logic: logins and groups.
 
-mod admin;
-mod store;
-
-pub use admin::routes;
-pub use store::Store;
-
+use super::store::Store;
 use sovereign_envelope::{
     ClientMessage, Connection, Error, ErrorCode, Handler, Remote, ServerMessage, UserId, proto,
 };

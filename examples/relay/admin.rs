@@ -1,6 +1,6 @@
 //! The HTTP routes. Each admin route changes the store first, and then tells the hub.
 
-use super::{Relay, Store};
+use super::{handler::Relay, store::Store};
 use axum::{
     Router,
     extract::{Path, Request, State},
