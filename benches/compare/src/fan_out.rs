@@ -2,8 +2,9 @@
 
 use crate::{
     frames,
+    listen::listen,
     load::{Batch, Client, MEASURED, WARM_UP},
-    process::{self, listen},
+    process,
 };
 use futures_util::future::join_all;
 use sovereign_envelope::{

@@ -5,6 +5,7 @@ mod fan_out;
 #[path = "../../../tests/support/frames.rs"]
 mod frames;
 mod interference;
+mod listen;
 mod load;
 mod peers;
 mod process;

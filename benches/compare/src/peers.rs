@@ -1,6 +1,6 @@
 //! Raw echo servers, which neither decode nor limit anything.
 
-use crate::process::listen;
+use crate::listen::listen;
 use fastwebsockets::{FragmentCollector, OpCode, WebSocketError, upgrade};
 use futures_util::{FutureExt, Sink, SinkExt, Stream, StreamExt};
 use hyper::{server::conn::http1, service::service_fn};

@@ -9,7 +9,6 @@ use std::{
     process::{Child, Command, Stdio},
     time::Duration,
 };
-use tokio::net::{TcpListener, TcpSocket};
 
 pub const SERVER_CORE: &str = "0";
 /// Where `scripts/compare` keeps this program.
@@ -71,15 +70,6 @@ impl Drop for Guard {
 
 pub fn name(peer: Peer) -> String {
     peer.to_possible_value().unwrap().get_name().into()
-}
-
-/// The child's side: listens on loopback, and says where as sovereign-echo does.
-pub fn listen() -> TcpListener {
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    let listener = socket.listen(4096).unwrap();
-    println!("listening on ws://{}/ws", listener.local_addr().unwrap());
-    listener
 }
 
 /// This program in another role, running only while nothing else wants the core.
