@@ -14,11 +14,11 @@ pub fn draw(
 ) -> Result<(), Box<dyn Error>> {
     const LABELS: i32 = 170;
     const LONGEST_BAR: f64 = 190.0;
-    let page = SVGBackend::new(file, (840, 420)).into_drawing_area();
+    let page = SVGBackend::new(file, (840, 480)).into_drawing_area();
     page.fill(&WHITE)?;
     let body = page
         .titled("Thousand messages per server CPU second (more is better)", ("sans-serif", 22))?;
-    for (panel, (work, speeds)) in body.split_evenly((2, 2)).iter().zip(works) {
+    for (panel, (work, speeds)) in body.split_evenly((3, 2)).iter().zip(works) {
         panel.draw(&Text::new(*work, (LABELS, 16), ("sans-serif", 18, FontStyle::Bold)))?;
         let best = speeds.iter().copied().fold(0.0, f64::max);
         for (row, (server, speed)) in (0..).zip(servers.iter().zip(speeds)) {

@@ -5,6 +5,7 @@ use crate::{
     listen::listen,
     load::{Batch, Client, MEASURED, WARM_UP},
     process,
+    tls::Security,
 };
 use futures_util::future::join_all;
 use sovereign_envelope::{
@@ -45,9 +46,9 @@ pub async fn serve() {
 
 /// Server CPU in µs for each recipient, with one message of 256 B in flight.
 pub async fn measure(members: usize) -> f64 {
-    let server = process::Server::role(&["fan-out"]);
+    let server = process::Server::role(&["fan-out"], Security::Plain);
     let hello = Batch::of(vec![frames::envelope(MessageType::PresenceUpdate, "hello", b"")]);
-    let mut group = Client::many(server.address, members, &hello).await;
+    let mut group = Client::many(server.endpoint, members, &hello).await;
     let post = frames::post_with("", "chat", vec![1; 256]);
     let wire = frames::binary(&post);
     let mut cost = 0.0;

@@ -2,12 +2,13 @@
 
 use crate::{
     load::{Batch, Client, WARM_UP},
-    process::{LOAD_CORE, SERVER_CORE, Server, at_idle_priority},
+    process::{Endpoint, LOAD_CORE, SERVER_CORE, Server, at_idle_priority},
     samples::Samples,
+    tls::Security,
 };
 use std::{net::SocketAddr, time::Duration};
 use tokio::{
-    io::{AsyncWriteExt, copy, sink},
+    io::{AsyncWriteExt, copy, sink, split},
     task::JoinSet,
     time::{Instant, sleep, sleep_until, timeout},
 };
@@ -22,10 +23,13 @@ const LONGEST_LIFE: Duration = Duration::from_secs(20);
 /// The polite clients' p99 in µs, beside a flood of messages of `flood_bytes` if given.
 pub async fn p99(server: &Server, flood_bytes: Option<usize>) -> f64 {
     let batch = Batch::posts(256, 1);
-    let polite = Client::many(server.address, CLIENTS as usize, &batch).await;
+    let polite = Client::many(server.endpoint, CLIENTS as usize, &batch).await;
     // At idle priority, so that it takes the load's core only while no polite client needs it.
     let mut flooder = flood_bytes.map(|bytes| {
-        at_idle_priority(LOAD_CORE, &["flood", &server.address.to_string(), &bytes.to_string()])
+        at_idle_priority(
+            LOAD_CORE,
+            &["flood", &server.endpoint.address.to_string(), &bytes.to_string()],
+        )
     });
     // A virtual core that sleeps can take milliseconds to wake, which would drown what is measured.
     let _awake = [SERVER_CORE, LOAD_CORE].map(|core| at_idle_priority(core, &["spin"]));
@@ -50,7 +54,8 @@ pub async fn p99(server: &Server, flood_bytes: Option<usize>) -> f64 {
 
 pub async fn flood(address: SocketAddr, bytes: usize) {
     let batch = Batch::posts(bytes, (256 * 1024_usize).div_ceil(bytes));
-    let (mut replies, mut socket) = Client::connect(address).await.socket.into_split();
+    let (mut replies, mut socket) =
+        split(Client::connect(Endpoint { address, security: Security::Plain }).await.socket);
     tokio::spawn(async move { copy(&mut replies, &mut sink()).await });
     // In pieces, because a long system call here would hold up the polite clients on the same core.
     let mut pieces = batch.wire.chunks(16 * 1024).cycle();

@@ -1,14 +1,17 @@
 //! Clients that send prepared frames and verify every reply.
 
-use crate::{frames, process::Server, samples::Samples};
+use crate::{
+    frames,
+    process::{Endpoint, Server},
+    tls::{CONNECTOR, Security, Stream},
+};
 use futures_util::{StreamExt, stream};
 use prost::Message;
 use sovereign_envelope::proto::{self, Envelope, MessageType};
 use std::{
-    net::SocketAddr,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
@@ -53,18 +56,25 @@ impl Batch {
 }
 
 pub struct Client {
-    pub socket: TcpStream,
+    pub socket: Box<dyn Stream>,
     input: Vec<u8>,
     start: usize,
 }
 
 impl Client {
-    pub async fn connect(address: SocketAddr) -> Self {
-        let mut socket = TcpStream::connect(address).await.unwrap();
+    pub async fn connect(server: Endpoint) -> Self {
+        let socket = TcpStream::connect(server.address).await.unwrap();
         socket.set_nodelay(true).unwrap();
         // No TIME_WAIT, or the rounds would use up the ports.
         socket.set_zero_linger().unwrap();
+        let mut socket: Box<dyn Stream> = match server.security {
+            Security::Plain => Box::new(socket),
+            Security::Tls => {
+                Box::new(CONNECTOR.connect("localhost".try_into().unwrap(), socket).await.unwrap())
+            }
+        };
         socket.write_all(UPGRADE.as_bytes()).await.unwrap();
+        socket.flush().await.unwrap();
         let mut input = Vec::with_capacity(8 * 1024);
         while !input.ends_with(b"\r\n\r\n") {
             assert_ne!(socket.read_buf(&mut input).await.unwrap(), 0);
@@ -74,9 +84,9 @@ impl Client {
     }
 
     /// Connects `count` clients, a hundred at a time, and has each exchange `greeting`.
-    pub async fn many(address: SocketAddr, count: usize, greeting: &Batch) -> Vec<Self> {
+    pub async fn many(server: Endpoint, count: usize, greeting: &Batch) -> Vec<Self> {
         let greeted = async |_| {
-            let mut client = Self::connect(address).await;
+            let mut client = Self::connect(server).await;
             client.exchange(greeting).await;
             client
         };
@@ -87,6 +97,7 @@ impl Client {
     pub async fn exchange(&mut self, batch: &Batch) -> Duration {
         let sent = Instant::now();
         self.socket.write_all(&batch.wire).await.unwrap();
+        self.socket.flush().await.unwrap();
         for message in &batch.messages {
             let reply = self.message().await;
             if reply != message {
@@ -118,43 +129,39 @@ impl Client {
     }
 }
 
-pub struct Outcome {
-    pub cpu_us_per_message: f64,
-    pub p50_us: f64,
-    pub p99_us: f64,
+/// Has every connection exchange `batch` again as soon as it is answered. Returns the server's CPU
+/// time in µs for each message.
+pub async fn saturate(server: &Server, connections: usize, batch: &Batch) -> f64 {
+    let shared = Arc::new((batch.clone(), AtomicUsize::new(0)));
+    let mut clients = JoinSet::new();
+    for mut client in Client::many(server.endpoint, connections, batch).await {
+        let shared = shared.clone();
+        clients.spawn(async move {
+            let (batch, answered) = &*shared;
+            loop {
+                client.exchange(batch).await;
+                answered.fetch_add(batch.messages.len(), Relaxed);
+            }
+        });
+    }
+    sleep(WARM_UP).await;
+    let (cpu_before, answered_before) = (server.cpu(), shared.1.load(Relaxed));
+    sleep(MEASURED).await;
+    let (cpu, messages) = (server.cpu() - cpu_before, shared.1.load(Relaxed) - answered_before);
+    assert!(clients.try_join_next().is_none(), "a client got a wrong reply");
+    clients.shutdown().await;
+    cpu.as_secs_f64() * 1e6 / messages as f64
 }
 
-/// Has every connection exchange `batch` again as soon as it is answered.
-pub async fn saturate(server: &Server, connections: usize, batch: &Batch) -> Outcome {
-    let shared = Arc::new((batch.clone(), AtomicBool::new(false), AtomicUsize::new(0)));
-    let mut clients = JoinSet::new();
-    let warm_until = {
-        let greeted = Client::many(server.address, connections, batch).await;
-        let warm_until = Instant::now() + WARM_UP;
-        for mut client in greeted {
-            let shared = shared.clone();
-            clients.spawn(async move {
-                let ((batch, stop, answered), mut latencies) = (&*shared, Vec::new());
-                while !stop.load(Relaxed) {
-                    let latency = client.exchange(batch).await;
-                    answered.fetch_add(batch.messages.len(), Relaxed);
-                    latencies.extend((Instant::now() > warm_until).then_some(latency));
-                }
-                latencies
-            });
+/// Server CPU in µs for each connection that is opened, greeted and reset, twenty at a time.
+pub async fn handshake_cost(server: &Server) -> f64 {
+    let (greeting, mut cost) = (Batch::posts(16, 1), 0.0);
+    for length in [WARM_UP, MEASURED] {
+        let (started, cpu_before, mut opened) = (Instant::now(), server.cpu(), 0);
+        while started.elapsed() < length {
+            opened += Client::many(server.endpoint, 20, &greeting).await.len();
         }
-        warm_until
-    };
-    let (_, stop, answered) = &*shared;
-    tokio::time::sleep_until(warm_until.into()).await;
-    let (cpu_before, answered_before) = (server.cpu(), answered.load(Relaxed));
-    sleep(MEASURED).await;
-    let (cpu, messages) = (server.cpu() - cpu_before, answered.load(Relaxed) - answered_before);
-    stop.store(true, Relaxed);
-    let latencies = Samples::of_micros(clients.join_all().await.concat());
-    Outcome {
-        cpu_us_per_message: cpu.as_secs_f64() * 1e6 / messages as f64,
-        p50_us: latencies.median(),
-        p99_us: latencies.quantile(0.99),
+        cost = (server.cpu() - cpu_before).as_secs_f64() * 1e6 / opened as f64;
     }
+    cost
 }

@@ -11,6 +11,7 @@ mod peers;
 mod process;
 mod samples;
 mod tables;
+mod tls;
 
 use clap::{Parser, Subcommand, ValueEnum};
 use std::{net::SocketAddr, path::PathBuf};
@@ -23,6 +24,9 @@ struct Flags {
     /// How often each figure is measured
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
+    /// Measure only the kinds of work whose label starts with this, in the echo table
+    #[arg(long, default_value = "", value_name = "LABEL")]
+    work: String,
     /// Draw the echo table into this SVG file
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
@@ -33,6 +37,7 @@ struct Flags {
 #[derive(Clone, Copy, ValueEnum)]
 enum Table {
     Echo,
+    Handshakes,
     Memory,
     Rejection,
     Interference,
@@ -69,7 +74,8 @@ async fn measure(flags: &Flags) {
     let rounds = flags.rounds.into();
     for table in if flags.tables.is_empty() { Table::value_variants() } else { &flags.tables } {
         match table {
-            Table::Echo => tables::echo(rounds, flags.chart.as_deref()).await,
+            Table::Echo => tables::echo(rounds, &flags.work, flags.chart.as_deref()).await,
+            Table::Handshakes => tables::handshakes(rounds).await,
             Table::Memory => tables::memory().await,
             Table::Rejection => tables::rejection(rounds).await,
             Table::Interference => tables::interference(rounds).await,

@@ -1,44 +1,53 @@
 //! Raw echo servers, which neither decode nor limit anything.
 
-use crate::listen::listen;
+use crate::{
+    listen::listen,
+    tls::{self, Stream},
+};
 use fastwebsockets::{FragmentCollector, OpCode, WebSocketError, upgrade};
-use futures_util::{FutureExt, Sink, SinkExt, Stream, StreamExt};
+use futures_util::{FutureExt, Sink, SinkExt, StreamExt};
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
 
-/// The batched ones write when input runs dry. fastwebsockets writes each frame as it is given.
+/// The batched one writes when input runs dry. fastwebsockets writes each frame as it is given.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Peer {
     TokioWebsockets,
     Fastwebsockets,
-    TokioTungstenite,
     TokioWebsocketsBatched,
-    TokioTungsteniteBatched,
 }
 
+/// With `SOVEREIGN_TLS_CERT` set, it speaks TLS.
 pub async fn serve(peer: Peer) {
+    let acceptor = std::env::var_os("SOVEREIGN_TLS_CERT").map(|file| tls::acceptor(file.as_ref()));
     let listener = listen();
     while let Ok((stream, _)) = listener.accept().await {
         stream.set_nodelay(true).unwrap();
-        let batched = matches!(peer, Peer::TokioWebsocketsBatched | Peer::TokioTungsteniteBatched);
-        // A task type for each, so that none pays for the size of another's future.
-        match peer {
-            Peer::Fastwebsockets => tokio::spawn(fastwebsockets(stream)),
-            Peer::TokioWebsockets | Peer::TokioWebsocketsBatched => tokio::spawn(async move {
-                let (_, socket) =
-                    tokio_websockets::ServerBuilder::new().accept(stream).await.ok()?;
-                echo(socket, batched).await
-            }),
-            Peer::TokioTungstenite | Peer::TokioTungsteniteBatched => tokio::spawn(async move {
-                echo(tokio_tungstenite::accept_async(stream).await.ok()?, batched).await
-            }),
-        };
+        match acceptor.clone() {
+            None => spawn(peer, stream),
+            Some(acceptor) => {
+                tokio::spawn(async move {
+                    acceptor.accept(stream).await.map(|stream| spawn(peer, stream))
+                });
+            }
+        }
     }
 }
 
+/// A task type for each, so that none pays for the size of another's future.
+fn spawn(peer: Peer, stream: impl Stream + 'static) {
+    let batched = peer == Peer::TokioWebsocketsBatched;
+    match peer {
+        Peer::Fastwebsockets => tokio::spawn(fastwebsockets(stream)),
+        Peer::TokioWebsockets | Peer::TokioWebsocketsBatched => tokio::spawn(async move {
+            let (_, socket) = tokio_websockets::ServerBuilder::new().accept(stream).await.ok()?;
+            echo(socket, batched).await
+        }),
+    };
+}
+
 async fn echo<M, E>(
-    mut socket: impl Stream<Item = Result<M, E>> + Sink<M> + Unpin,
+    mut socket: impl futures_util::Stream<Item = Result<M, E>> + Sink<M> + Unpin,
     batched: bool,
 ) -> Option<()> {
     let mut followers = Vec::new();
@@ -55,7 +64,7 @@ async fn echo<M, E>(
     }
 }
 
-async fn fastwebsockets(stream: TcpStream) -> Option<()> {
+async fn fastwebsockets(stream: impl Stream + 'static) -> Option<()> {
     let service = service_fn(|mut request| async move {
         let (response, socket) = upgrade::upgrade(&mut request)?;
         tokio::spawn(tokio::task::unconstrained(async {

@@ -1,6 +1,9 @@
 //! A server as a pinned child process, and what it has used.
 
-use crate::peers::Peer;
+use crate::{
+    peers::Peer,
+    tls::{Security, identity_file},
+};
 use clap::ValueEnum;
 use std::{
     env, fs,
@@ -19,25 +22,31 @@ pub const UNLIMITED: [&str; 4] = ["--rate", "1000000000", "--burst", "1000000000
 /// A child that is killed when dropped.
 pub struct Guard(pub Child);
 
-pub struct Server {
+#[derive(Clone, Copy)]
+pub struct Endpoint {
     pub address: SocketAddr,
+    pub security: Security,
+}
+
+pub struct Server {
+    pub endpoint: Endpoint,
     child: Guard,
 }
 
 impl Server {
     /// sovereign-echo, with its metrics on. Its window is so short that no offender is ever closed.
-    pub fn ours(limits: &[&str]) -> Self {
+    pub fn ours(limits: &[&str], security: Security) -> Self {
         let program = env::var("SOVEREIGN_ECHO").expect("scripts/compare names the binary");
         let flags = ["--listen", "127.0.0.1:0", "--workers", "1", "--abuse-window", "1ns"];
-        Self::start(pinned(SERVER_CORE).arg(program).args(flags).args(limits))
+        Self::start(pinned(SERVER_CORE).arg(program).args(flags).args(limits), security)
     }
 
-    pub fn peer(peer: Peer) -> Self {
-        Self::role(&["peer", &name(peer)])
+    pub fn peer(peer: Peer, security: Security) -> Self {
+        Self::role(&["peer", &name(peer)], security)
     }
 
-    pub fn role(arguments: &[&str]) -> Self {
-        Self::start(pinned(SERVER_CORE).arg(env::current_exe().unwrap()).args(arguments))
+    pub fn role(arguments: &[&str], security: Security) -> Self {
+        Self::start(pinned(SERVER_CORE).arg(env::current_exe().unwrap()).args(arguments), security)
     }
 
     /// User and system time of all its threads.
@@ -52,12 +61,19 @@ impl Server {
         first_number(memory.unwrap().split_once("Rss:").unwrap().1) as f64
     }
 
-    fn start(command: &mut Command) -> Self {
+    fn start(command: &mut Command, security: Security) -> Self {
+        let identity = identity_file();
+        if security == Security::Tls {
+            command
+                .env("SOVEREIGN_TLS_CERT", identity.path())
+                .env("SOVEREIGN_TLS_KEY", identity.path());
+        }
         let mut child =
             Guard(command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
         let mut lines = BufReader::new(child.0.stdout.as_mut().unwrap()).lines();
         let line = lines.next().expect("the server starts").unwrap();
-        Self { address: line.split('/').nth(2).unwrap().parse().unwrap(), child }
+        let address = line.split('/').nth(2).unwrap().parse().unwrap();
+        Self { endpoint: Endpoint { address, security }, child }
     }
 }
 

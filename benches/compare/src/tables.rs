@@ -3,33 +3,52 @@
 use crate::{
     chart, fan_out,
     interference::p99,
-    load::{Batch, Client, Outcome, saturate},
+    load::{Batch, Client, handshake_cost, saturate},
     peers::Peer,
     process::{Server, UNLIMITED, name},
     samples::Samples,
+    tls::Security::{self, Plain, Tls},
 };
-use clap::ValueEnum;
-use std::{iter, path::Path, time::Duration};
+use std::{path::Path, time::Duration};
 
-/// A label, the body's bytes, and the messages in flight.
-const WORKS: [(&str, usize, usize); 4] = [
-    ("256 B", 256, 1),
-    ("256 B, 16 in flight", 256, 16),
-    ("16 KiB", 16 * 1024, 1),
-    ("60 KB", 60_000, 1),
+/// A label, the body's bytes, the messages in flight, and whether over TLS.
+const WORKS: [(&str, usize, usize, Security); 5] = [
+    ("256 B", 256, 1, Plain),
+    ("256 B, 16 in flight", 256, 16, Plain),
+    ("16 KiB", 16 * 1024, 1, Plain),
+    ("60 KB", 60_000, 1, Plain),
+    ("TLS, 256 B", 256, 1, Tls),
 ];
 
-/// Ours first, then the peers as they are declared.
-fn contestants() -> Vec<Option<Peer>> {
-    iter::once(None).chain(Peer::value_variants().iter().copied().map(Some)).collect()
-}
+/// `None` is ours.
+const CONTESTANTS: [Option<Peer>; 4] = [
+    None,
+    Some(Peer::TokioWebsockets),
+    Some(Peer::TokioWebsocketsBatched),
+    Some(Peer::Fastwebsockets),
+];
 
 fn label(contestant: Option<Peer>) -> String {
     contestant.map_or("sovereign-echo".into(), name)
 }
 
-fn start(contestant: Option<Peer>) -> Server {
-    contestant.map_or_else(|| Server::ours(&UNLIMITED), Server::peer)
+fn start(contestant: Option<Peer>, security: Security) -> Server {
+    match contestant {
+        None => Server::ours(&UNLIMITED, security),
+        Some(peer) => Server::peer(peer, security),
+    }
+}
+
+/// Prints each contestant's speed, and ours against the fastest peer's.
+fn speed_row(work: &str, speeds: &[Samples]) {
+    let fastest = speeds[1..].iter().max_by(|a, b| a.median().total_cmp(&b.median())).unwrap();
+    let cells: Vec<_> = speeds.iter().map(|speed| format!("{:.1}", speed.median())).collect();
+    println!("| {work} | {} | {} |", cells.join(" | "), speeds[0].over(fastest));
+}
+
+fn speed_heading(what: &str) {
+    let names = CONTESTANTS.map(label);
+    heading(&[what, &names[0], &names[1], &names[2], &names[3], "ours ÷ the fastest peer"]);
 }
 
 fn heading(columns: &[&str]) {
@@ -37,76 +56,58 @@ fn heading(columns: &[&str]) {
 }
 
 /// Measures every case once in each round, starting with another one each time.
-async fn paired<C, T>(rounds: usize, cases: &[C], measure: impl AsyncFn(&C) -> T) -> Vec<Vec<T>> {
-    let mut results: Vec<_> = cases.iter().map(|_| Vec::new()).collect();
+async fn paired<C>(rounds: usize, cases: &[C], measure: impl AsyncFn(&C) -> f64) -> Vec<Samples> {
+    let mut results = vec![Samples::default(); cases.len()];
     for round in 0..rounds {
         for index in (round..round + cases.len()).map(|turn| turn % cases.len()) {
-            results[index].push(measure(&cases[index]).await);
+            results[index].0.push(measure(&cases[index]).await);
         }
     }
     results
 }
 
-async fn paired_samples<C>(
-    rounds: usize,
-    cases: &[C],
-    measure: impl AsyncFn(&C) -> f64,
-) -> Vec<Samples> {
-    paired(rounds, cases, measure).await.into_iter().map(Samples).collect()
-}
-
-pub async fn echo(rounds: usize, chart_file: Option<&Path>) {
-    heading(&[
-        "work",
-        "server",
-        "1,000 messages per CPU second",
-        "× the better peer",
-        "p50 µs",
-        "p99 µs",
-    ]);
-    let (servers, mut ratios) = (contestants(), Vec::new());
-    for (work, bytes, in_flight) in WORKS {
+pub async fn echo(rounds: usize, only: &str, chart_file: Option<&Path>) {
+    speed_heading("1,000 messages per CPU second");
+    let mut medians = Vec::new();
+    for (work, bytes, in_flight, security) in
+        WORKS.into_iter().filter(|work| work.0.starts_with(only))
+    {
         let batch = Batch::posts(bytes, in_flight);
-        let results =
-            paired(rounds, &servers, async |&who| saturate(&start(who), 100, &batch).await).await;
-        let column = |figure: fn(&Outcome) -> f64| -> Vec<Samples> {
-            results.iter().map(|rounds| rounds.iter().map(figure).collect()).collect()
-        };
-        let speeds = column(|outcome| 1e3 / outcome.cpu_us_per_message);
-        let (p50, p99) = (column(|outcome| outcome.p50_us), column(|outcome| outcome.p99_us));
-        let is_yardstick =
-            |who: &_| matches!(who, Some(Peer::TokioWebsockets | Peer::Fastwebsockets));
-        let yardsticks = speeds.iter().zip(&servers).filter(|(_, who)| is_yardstick(who));
-        let (better, _) = yardsticks.max_by(|a, b| a.0.median().total_cmp(&b.0.median())).unwrap();
-        for (index, speed) in speeds.iter().enumerate() {
-            let (server, p50, p99) =
-                (label(servers[index]), p50[index].median(), p99[index].median());
-            println!(
-                "| {work} | {server} | {speed:.0} | {} | {p50:.0} | {p99:.0} |",
-                speed.over(better)
-            );
-        }
-        ratios.push((work, speeds.iter().map(Samples::median).collect()));
+        let speed = async |&who: &_| 1e3 / saturate(&start(who, security), 100, &batch).await;
+        let speeds = paired(rounds, &CONTESTANTS, speed).await;
+        speed_row(work, &speeds);
+        medians.push((work, speeds.iter().map(Samples::median).collect()));
     }
     if let Some(file) = chart_file {
-        chart::draw(file, &servers.into_iter().map(label).collect::<Vec<_>>(), &ratios).unwrap();
+        chart::draw(file, &CONTESTANTS.map(label), &medians).unwrap();
+    }
+}
+
+pub async fn handshakes(rounds: usize) {
+    speed_heading("1,000 handshakes per CPU second");
+    for (work, security) in [("without TLS", Plain), ("with TLS", Tls)] {
+        let speed = async |&who: &_| 1e3 / handshake_cost(&start(who, security)).await;
+        speed_row(work, &paired(rounds, &CONTESTANTS, speed).await);
     }
 }
 
 pub async fn memory() {
     const CONNECTIONS: usize = 10_000;
-    heading(&["server", "KiB idle after 256 B", "after 60 KB"]);
-    let unbatched = [Peer::TokioWebsockets, Peer::Fastwebsockets, Peer::TokioTungstenite];
-    for contestant in iter::once(None).chain(unbatched.map(Some)) {
-        let costs = paired_samples(1, &[256, 60_000], async |&bytes| {
-            let server = start(contestant);
+    heading(&["KiB for an idle connection", "after 256 B", "after 60 KB", "with TLS, after 256 B"]);
+    for contestant in [None, Some(Peer::TokioWebsockets), Some(Peer::Fastwebsockets)] {
+        let cases = [(256, Plain), (60_000, Plain), (256, Tls)];
+        let costs = paired(1, &cases, async |&(bytes, security)| {
+            let server = start(contestant, security);
             let before = server.rss_kib();
-            let _idle = Client::many(server.address, CONNECTIONS, &Batch::posts(bytes, 1)).await;
-            tokio::time::sleep(Duration::from_secs(5)).await;
+            let _idle = Client::many(server.endpoint, CONNECTIONS, &Batch::posts(bytes, 1)).await;
+            // jemalloc takes ten seconds to give back what the handshakes used.
+            tokio::time::sleep(Duration::from_secs(if contestant.is_none() { 12 } else { 2 }))
+                .await;
             (server.rss_kib() - before) / CONNECTIONS as f64
         })
         .await;
-        println!("| {} | {:.1} | {:.1} |", label(contestant), costs[0].median(), costs[1].median());
+        let cells: Vec<_> = costs.iter().map(|cost| format!("{:.1}", cost.median())).collect();
+        println!("| {} | {} |", label(contestant), cells.join(" | "));
     }
 }
 
@@ -118,8 +119,8 @@ pub async fn rejection(rounds: usize) {
             (["--rate", "1", "--burst", "1"], Batch::posts(256, in_flight).refused_with(3004)),
             (UNLIMITED, Batch::of(vec![vec![0xff; 256]; in_flight]).refused_with(3005)),
         ];
-        let costs = paired_samples(rounds, &cases, async |(limits, batch)| {
-            saturate(&Server::ours(limits), 100, batch).await.cpu_us_per_message
+        let costs = paired(rounds, &cases, async |(limits, batch)| {
+            saturate(&Server::ours(limits, Plain), 100, batch).await
         })
         .await;
         let echo = &costs[0];
@@ -135,8 +136,8 @@ pub async fn interference(rounds: usize) {
         ("floods, and is served", &UNLIMITED, Some(256)),
         ("streams messages of 1 MiB", &[], Some(1 << 20)),
     ];
-    let results = paired_samples(rounds, &cases, async |&(_, limits, bytes)| {
-        p99(&Server::ours(limits), bytes).await
+    let results = paired(rounds, &cases, async |&(_, limits, bytes)| {
+        p99(&Server::ours(limits, Plain), bytes).await
     })
     .await;
     for ((what, ..), latency) in cases.iter().zip(&results) {
@@ -151,14 +152,10 @@ pub async fn scale(rounds: usize) {
     };
     let batch = Batch::posts(256, 1);
     for contestant in [None, Some(Peer::TokioWebsockets)] {
-        let cost =
-            async |&count: &_| saturate(&start(contestant), count, &batch).await.cpu_us_per_message;
+        let cost = async |&count: &_| saturate(&start(contestant, Plain), count, &batch).await;
         let what = format!("{}, per message: 1,000 and 10,000 connections", label(contestant));
-        row(&what, paired_samples(rounds, &[1_000, 10_000], cost).await);
+        row(&what, paired(rounds, &[1_000, 10_000], cost).await);
     }
     let cost = async |&members: &_| fan_out::measure(members).await;
-    row(
-        "fan-out, per recipient: groups of 25 and 256",
-        paired_samples(rounds, &[25, 256], cost).await,
-    );
+    row("fan-out, per recipient: groups of 25 and 256", paired(rounds, &[25, 256], cost).await);
 }
