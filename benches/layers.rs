@@ -41,11 +41,11 @@ fn judge(rate: Rate) -> impl FnMut(&Bytes) -> Option<Bytes> {
             Verdict::Reject(id, error) => (id, error),
             Verdict::Handle(request) => {
                 let error = black_box(protocol.check(&request)).err()?;
-                (request.id().into(), error)
+                (request.reject_to(), error)
             }
             _ => return None,
         };
-        Some(encode_error(&error, &id.into(), LIMIT))
+        Some(encode_error(&error, &id, LIMIT))
     }
 }
 

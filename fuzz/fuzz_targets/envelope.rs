@@ -60,7 +60,7 @@ fn judge(protocol: &mut Protocol, message: &[u8]) -> Outcome {
         Verdict::Ignore => return Outcome::Dropped,
         Verdict::Later(..) => panic!("pacing is off"),
         Verdict::Close(closing) => panic!("one message closed the connection: {closing:?}"),
-        Verdict::Reject(id, error) => encode_error(&error, &id.into(), LIMIT),
+        Verdict::Reject(to, error) => encode_error(&error, &to, LIMIT),
         Verdict::Pong(id, pong) => encode(&pong.into(), &id, LIMIT).unwrap(),
         Verdict::Handle(request) => match protocol.check(&request) {
             Ok(checked) => {
@@ -70,7 +70,7 @@ fn judge(protocol: &mut Protocol, message: &[u8]) -> Outcome {
                 assert_eq!(request.payload(), Envelope::decode(message).unwrap().payload);
                 return Outcome::Handled(request.type_number, request.id().into());
             }
-            Err(error) => encode_error(&error, &request.id().to_owned().into(), LIMIT),
+            Err(error) => encode_error(&error, &request.reject_to(), LIMIT),
         },
     };
     assert!(reply.len() <= LIMIT);

@@ -11,11 +11,12 @@ use crate::{
     message::{ReplyTo, Request},
     queue::{Caller, SendQueue},
     sanctions::Refusal,
+    telemetry::{Origin, traces_calls},
     transport::Upgraded,
 };
 use std::{future::poll_fn, pin::pin, sync::Arc};
 use tokio::task::JoinHandle;
-use tracing::{Instrument, field};
+use tracing::{Instrument, Span};
 
 struct Actor<H: Handler> {
     handler: Arc<H>,
@@ -30,11 +31,7 @@ pub(crate) fn spawn<H: Handler>(
     registration: Registration,
     state: H::State,
 ) -> JoinHandle<DisconnectReason> {
-    let Registration { id, address, queue, .. } = &registration;
-    // No parent: the span of an HTTP request may hold its query string.
-    let span =
-        tracing::info_span!(parent: None, "connection", %id, address = address.map(field::display));
-    let driver = Driver::new(stream, queue.clone(), Some(&registration));
+    let driver = Driver::new(stream, registration.queue.clone(), Some(&registration));
     let conn = Connection { registration, request: Request::default(), state };
     let mut actor = Actor { handler, driver, conn };
     // The handler's futures are boxed while they run, so that an idle connection has no room for them.
@@ -47,12 +44,11 @@ pub(crate) fn spawn<H: Handler>(
         }
         Box::pin(actor.disconnect()).await
     };
-    tokio::spawn(life.instrument(span))
+    tokio::spawn(life)
 }
 
 /// Tells a client that is upgraded already why it is not served.
-pub(crate) async fn refuse(stream: Upgraded, context: Arc<ServerContext>, refusal: Refusal) {
-    let queue = Arc::new(SendQueue::new(context));
+pub(crate) async fn refuse(stream: Upgraded, queue: Arc<SendQueue>, refusal: Refusal) {
     queue.close(refusal.into());
     let mut driver = Driver::new(stream, queue, None);
     poll_fn(|cx| driver.poll_closed(cx)).await;
@@ -62,9 +58,10 @@ pub(crate) async fn refuse(stream: Upgraded, context: Arc<ServerContext>, refusa
 impl<H: Handler> Actor<H> {
     async fn connect(&mut self) {
         let Self { handler, driver, conn } = self;
-        conn.context().telemetry.opened();
+        conn.context().telemetry.opened(|| conn.origin());
+        let span = conn.call_span();
         let hook = async { handler.on_connect(conn).await };
-        if let Err(error) = run_hook(driver, hook, AtShutdown::Cancel).await {
+        if let Err(error) = run_hook(driver, hook.instrument(span), AtShutdown::Cancel).await {
             conn.fail(error.or_close_with(CloseCode::SETUP_FAILED), ReplyTo::default());
         }
     }
@@ -79,16 +76,21 @@ impl<H: Handler> Actor<H> {
             match driver.protocol.check(&conn.request) {
                 Ok(message) => {
                     let outcome = {
+                        let span = conn.call_span();
                         let call = async { handler.on_checked_message(conn, message).await };
                         let mut call = pin!(Some(call));
-                        poll_fn(|cx| driver.poll_timed_call(cx, call.as_mut(), &mut stopwatch))
-                            .await
+                        poll_fn(|cx| {
+                            span.in_scope(|| {
+                                driver.poll_timed_call(cx, call.as_mut(), &mut stopwatch)
+                            })
+                        })
+                        .await
                     };
                     if let Err(error) = outcome {
                         conn.fail(error, conn.request.reply_to());
                     }
                 }
-                Err(error) => conn.fail(error, conn.request.id().to_owned().into()),
+                Err(error) => conn.fail(error, conn.request.reject_to()),
             }
             conn.request = Request::default();
             match driver.next_request() {
@@ -103,12 +105,13 @@ impl<H: Handler> Actor<H> {
         let Self { handler, driver, conn } = self;
         let reason = driver.disconnect_reason().unwrap_or(DisconnectReason::ConnectionLost);
         conn.registration.log_out();
+        let span = conn.call_span();
         let hook = async {
             handler.on_disconnect(conn, reason).await;
             Ok(())
         };
-        if let Err(fault) = run_hook(driver, hook, AtShutdown::Finish).await {
-            conn.context().telemetry.cause(&fault);
+        if let Err(fault) = run_hook(driver, hook.instrument(span), AtShutdown::Finish).await {
+            conn.context().telemetry.cause(|| conn.origin(), &fault, &ReplyTo::default());
         }
         poll_fn(|cx| driver.poll_closed(cx)).await;
         reason
@@ -130,6 +133,19 @@ async fn run_hook(
 impl<S> Connection<S> {
     fn context(&self) -> &ServerContext {
         &self.registration.queue.context
+    }
+
+    fn origin(&self) -> Origin {
+        self.registration.queue.origin()
+    }
+
+    #[inline]
+    pub(super) fn call_span(&self) -> Span {
+        if !traces_calls() {
+            return Span::none();
+        }
+        let request = (self.request_type() != 0).then(|| (self.request_type(), self.request_id()));
+        self.origin().call_span(request)
     }
 
     /// If the connection is closing, the error is only logged.

@@ -51,14 +51,24 @@ impl<S> Connection<S> {
         RawMessage::new(self.request.type_number, self.request.shared_payload())
     }
 
+    /// The client's id for the message being handled. Empty in a hook. It is the client's own text.
+    pub fn request_id(&self) -> &str {
+        self.request.id()
+    }
+
+    /// The type of the message being handled, as a number. 0 in a hook.
+    pub fn request_type(&self) -> i32 {
+        self.request.type_number
+    }
+
     /// The id that the hub knows this connection by.
     pub fn id(&self) -> ConnectionId {
-        self.registration.id
+        self.registration.queue.id
     }
 
     /// The client's address, behind any trusted proxies. `None` if the server was not told the peer's.
     pub fn address(&self) -> Option<IpAddr> {
-        self.registration.address
+        self.registration.queue.address
     }
 
     /// The server's hub.

@@ -92,7 +92,8 @@ fn request_cost(request: &Request) -> usize {
 fn paced_cost(verdict: &Verdict) -> usize {
     let on_heap = match verdict {
         Verdict::Handle(request) => request.envelope().len(),
-        Verdict::Reject(id, _) | Verdict::Pong(id, _) => id.len(),
+        Verdict::Reject(request, _) => request.id.len(),
+        Verdict::Pong(id, _) => id.len(),
         _ => 0,
     };
     size_of::<(Duration, Verdict)>() + on_heap

@@ -4,7 +4,7 @@ use super::{Hub, monitor::MonitorGuard};
 use crate::{
     cluster::Interest,
     error::{DisconnectReason, Error, ErrorCode},
-    ids::{ConnectionId, Session},
+    ids::Session,
     message::{Closing, ReplyTo, SendError},
     queue::{Login, SendQueue},
     sanctions::Refusal,
@@ -22,8 +22,6 @@ const FARTHEST_EXPIRY: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 #[derive(Debug)]
 pub(crate) struct Registration {
     pub hub: Hub,
-    pub id: ConnectionId,
-    pub address: Option<IpAddr>,
     pub queue: Arc<SendQueue>,
     pub session: Option<Box<Session>>,
     /// The sum of the server's pauses until then. The client may send before its actor starts.
@@ -35,15 +33,12 @@ pub(crate) struct Registration {
 impl Hub {
     /// Admits a connection from `address`.
     pub(crate) fn register(&self, address: Option<IpAddr>) -> Result<Registration, Refusal> {
-        let address = address.map(|address| address.to_canonical());
-        let queue = Arc::new(SendQueue::new(self.context().clone()));
-        let id = self.registry().admit(address, queue.clone())?;
+        let queue = self.registry().new_queue(address);
+        self.registry().admit(queue.clone())?;
         let clock = &self.context().clock;
         Ok(Registration {
             paused_at_admission: clock.paused(clock.now()),
             hub: self.clone(),
-            id,
-            address,
             queue,
             session: None,
             interest: None,
@@ -73,7 +68,7 @@ impl Registration {
         }
         let now = self.hub.context().clock.now();
         let expiry = lasts.map(|lasts| now + lasts.min(FARTHEST_EXPIRY));
-        let login = self.hub.registry().log_in(self.id, &session, || {
+        let login = self.hub.registry().log_in(self.queue.id, &session, || {
             self.queue.logged_in(Login { user: session.user.clone(), expiry })
         });
         if let Err((subject, time_left)) = login {
@@ -86,7 +81,7 @@ impl Registration {
 
     /// Stops counting as one of its user's connections.
     pub(crate) fn log_out(&mut self) {
-        self.hub.registry().log_out(self.id);
+        self.hub.registry().log_out(self.queue.id);
         self.interest = None;
     }
 
@@ -103,6 +98,6 @@ impl Drop for Registration {
         self.queue.close(Closing::silent(DisconnectReason::ConnectionLost));
         self.queue.discard_envelopes();
         self.queue.set_holding(Default::default());
-        self.hub.registry().remove(self.id);
+        self.hub.registry().remove(self.queue.id);
     }
 }

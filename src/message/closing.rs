@@ -30,8 +30,8 @@ impl Closing {
 
     /// Makes the error the answer to a request.
     #[must_use]
-    pub fn answering(self, request: impl Into<ReplyTo>) -> Self {
-        Self { reply_to: request.into(), ..self }
+    pub fn answering(self, request: ReplyTo) -> Self {
+        Self { reply_to: request, ..self }
     }
 
     /// The Close frame's code.

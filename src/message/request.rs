@@ -31,6 +31,8 @@ pub struct Peek {
 pub struct ReplyTo {
     /// The id to repeat.
     pub id: String,
+    /// The request's type, for the log. 0 if it is not known.
+    pub type_number: i32,
     /// Send `AUTH_ERROR` in place of `ERROR`.
     pub as_auth_error: bool,
 }
@@ -91,7 +93,12 @@ impl Request {
 
     /// Where a handler's error goes. During login Sovereign's client listens only for `AUTH_ERROR`.
     pub fn reply_to(&self) -> ReplyTo {
-        ReplyTo { id: self.id().into(), as_auth_error: self.is_auth() }
+        ReplyTo { as_auth_error: self.is_auth(), ..self.reject_to() }
+    }
+
+    /// Where an error of the protocol's own goes.
+    pub fn reject_to(&self) -> ReplyTo {
+        ReplyTo { id: self.id().into(), type_number: self.type_number, as_auth_error: false }
     }
 
     fn locate_fields(&mut self) -> Result<(), Malformed> {
@@ -118,8 +125,8 @@ impl Peek {
     }
 }
 
-impl From<String> for ReplyTo {
-    fn from(id: String) -> Self {
-        Self { id, as_auth_error: false }
+impl From<Peek> for ReplyTo {
+    fn from(peek: Peek) -> Self {
+        Self { id: peek.id, type_number: peek.type_number, as_auth_error: false }
     }
 }

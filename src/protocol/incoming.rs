@@ -63,15 +63,18 @@ impl Parsed {
         matches!(self, Self::Request(request) if request.type_number == i32::from(MessageType::Ping))
     }
 
-    /// The id, if it lies within the first [`PEEK_BYTES`].
-    pub(super) fn peeked_id(self) -> String {
+    /// The type, and the id if that lies within the first [`PEEK_BYTES`].
+    pub(super) fn peek(self) -> Peek {
         match self {
-            Self::Request(request) => match request.envelope().get(..PEEK_BYTES) {
-                Some(head) if Peek::new(head).id != request.id() => String::new(),
-                _ => request.id().into(),
-            },
-            Self::Oversized(peek) => peek.id,
-            Self::NoEnvelope | Self::Text => String::new(),
+            Self::Request(request) => {
+                let id = match request.envelope().get(..PEEK_BYTES) {
+                    Some(head) if Peek::new(head).id != request.id() => "",
+                    _ => request.id(),
+                };
+                Peek { type_number: request.type_number, id: id.into() }
+            }
+            Self::Oversized(peek) => peek,
+            Self::NoEnvelope | Self::Text => Peek::default(),
         }
     }
 }

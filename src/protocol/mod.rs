@@ -13,7 +13,7 @@ pub use incoming::{Incoming, PEEK_BYTES};
 use crate::{
     config::Config,
     error::{CloseCode, DisconnectReason, Error, ErrorCode},
-    message::{CheckedMessage, ClientMessage, Closing, Peek, Request, banned},
+    message::{CheckedMessage, ClientMessage, Closing, Peek, ReplyTo, Request, banned},
     proto::{MessageType, Ping, Pong},
 };
 use deadlines::Deadlines;
@@ -28,8 +28,8 @@ use std::{sync::Arc, time::Duration};
 pub enum Verdict {
     /// Nothing.
     Ignore,
-    /// Answer the request of this id with a non-fatal error.
-    Reject(String, Error),
+    /// Answer this request with a non-fatal error.
+    Reject(ReplyTo, Error),
     /// Answer the heartbeat of this id.
     Pong(String, Pong),
     /// Pass it to [`Protocol::check`] when the handler is free.
@@ -71,14 +71,14 @@ impl Protocol {
                 verdict => Verdict::Later(due, Box::new(verdict)),
             },
             Token::Refused { wait, is_flood } => {
-                let id = self.repeatable(message.peeked_id());
+                let request = self.reject_to(message.peek());
                 if is_flood && self.count(Offence::RateLimited, 1, now) {
                     let ban = banned(self.config.ban_duration);
                     return Verdict::Close(
-                        Closing::fatal(DisconnectReason::MessageFlood, ban).answering(id),
+                        Closing::fatal(DisconnectReason::MessageFlood, ban).answering(request),
                     );
                 }
-                Verdict::Reject(id, Error::new(ErrorCode::RATE_LIMITED).with_retry_after(wait))
+                Verdict::Reject(request, Error::new(ErrorCode::RATE_LIMITED).with_retry_after(wait))
             }
         }
     }
@@ -108,7 +108,7 @@ impl Protocol {
     pub fn beyond_discarding(&self, head: &[u8]) -> Closing {
         let error = self.too_large().or_close_with(CloseCode::TOO_BIG);
         Closing::fatal(DisconnectReason::OversizeFlood, error)
-            .answering(self.repeatable(Peek::new(head).id))
+            .answering(self.reject_to(Peek::new(head)))
     }
 
     /// Ends the login phase.
@@ -174,7 +174,7 @@ impl Protocol {
                 self.invalid(format!("The request_id is over {longest_id} bytes"), now)
             }
             Parsed::NoEnvelope => self.invalid(String::new(), now),
-            Parsed::Oversized(peek) => Verdict::Reject(self.repeatable(peek.id), self.too_large()),
+            Parsed::Oversized(peek) => Verdict::Reject(self.reject_to(peek), self.too_large()),
             Parsed::Text if self.config.close_on_text => {
                 Verdict::Close(Closing::silent(DisconnectReason::TextRefused))
             }
@@ -185,7 +185,7 @@ impl Protocol {
     }
 
     fn route(&mut self, request: Request, now: Duration) -> Verdict {
-        let reject = |code: ErrorCode| Verdict::Reject(request.id().into(), code.into());
+        let reject = |code: ErrorCode| Verdict::Reject(request.reject_to(), code.into());
         let type_number = request.type_number;
         match MessageType::try_from(type_number) {
             // Answering an error with an error could go on for ever.
@@ -214,7 +214,7 @@ impl Protocol {
     fn invalid(&mut self, message: String, now: Duration) -> Verdict {
         let error = Error::new(ErrorCode::INVALID_ENVELOPE).with_message(message);
         if !self.count(Offence::InvalidEnvelope, 1, now) {
-            return Verdict::Reject(String::new(), error);
+            return Verdict::Reject(ReplyTo::default(), error);
         }
         Verdict::Close(Closing::fatal(
             DisconnectReason::InvalidEnvelopes,
@@ -233,7 +233,11 @@ impl Protocol {
             .with_message(format!("The envelope is over the limit of {limit} bytes"))
     }
 
-    fn repeatable(&self, id: String) -> String {
-        if id.len() <= self.config.max_request_id_bytes { id } else { String::new() }
+    /// An id that is too long is not repeated.
+    fn reject_to(&self, mut peek: Peek) -> ReplyTo {
+        if peek.id.len() > self.config.max_request_id_bytes {
+            peek.id.clear();
+        }
+        peek.into()
     }
 }

@@ -13,15 +13,17 @@ pub(crate) use order::{CloseOrder, Severity};
 use crate::{
     context::ServerContext,
     error::{DisconnectReason, Error},
-    ids::UserId,
+    ids::{ConnectionId, UserId},
     memory::Account,
     message::{Closing, Outgoing, ReplyTo, SendError, ServerMessage, encode_error},
+    telemetry::Origin,
     transport::Output,
 };
 use backlog::{Backlog, cost};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use std::{
+    net::IpAddr,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -36,6 +38,9 @@ use tokio::{sync::Notify, task};
 #[derive(Debug)]
 pub(crate) struct SendQueue {
     pub context: Arc<ServerContext>,
+    pub id: ConnectionId,
+    /// Behind any trusted proxies.
+    pub address: Option<IpAddr>,
     state: Mutex<State>,
     room: Notify,
     /// The actor must call `take` before it goes on to the next request. It checks this without the lock.
@@ -51,6 +56,7 @@ struct State {
     direct_messages: u32,
     backlog: Backlog,
     close: Option<CloseOrder>,
+    user: Option<UserId>,
     login: Option<Box<Login>>,
     /// Where in the backlog the reply to a login goes, so that no push overtakes it.
     login_reply_at: Option<usize>,
@@ -86,10 +92,16 @@ pub(crate) enum Caller {
 }
 
 impl SendQueue {
-    pub(crate) fn new(context: Arc<ServerContext>) -> Self {
+    pub(crate) fn new(
+        context: Arc<ServerContext>,
+        id: ConnectionId,
+        address: Option<IpAddr>,
+    ) -> Self {
         Self {
             state: Mutex::new(State { account: context.memory.open(), ..State::default() }),
             context,
+            id,
+            address,
             room: Notify::new(),
             needs_actor: AtomicBool::new(false),
             socket_blocked: AtomicBool::new(false),
@@ -122,7 +134,7 @@ impl SendQueue {
         let envelope = encode_error(&error, &to, self.context.config.max_envelope_bytes);
         let queued =
             self.queue_reply(caller, |direct| direct.push_binary(&envelope), || envelope.clone());
-        self.record(&error, queued.is_ok());
+        self.record(&error, &to, queued.is_ok());
         queued
     }
 
@@ -158,6 +170,7 @@ impl SendQueue {
 
     pub(crate) fn logged_in(&self, login: Login) {
         let mut state = self.state.lock();
+        state.user = Some(login.user.clone());
         state.login = Some(Box::new(login));
         state.login_reply_at = Some(state.backlog.len());
         self.needs_actor.store(true, Relaxed);
@@ -165,6 +178,11 @@ impl SendQueue {
 
     pub(crate) fn is_open(&self) -> bool {
         self.state.lock().close.is_none()
+    }
+
+    /// The connection, as the log names it.
+    pub(crate) fn origin(&self) -> Origin {
+        Origin { id: self.id, address: self.address, user: self.state.lock().user.clone() }
     }
 
     fn close_with(&self, severity: Severity, closing: Closing) -> bool {
@@ -183,7 +201,7 @@ impl SendQueue {
         self.wake_actor(state);
         self.room.notify_waiters();
         if let Some(error) = &closing.error {
-            self.record(error, is_first);
+            self.record(error, &closing.reply_to, is_first);
         }
         is_first
     }
@@ -255,8 +273,12 @@ impl SendQueue {
     }
 
     /// An error that nobody is left to hear still has a cause worth logging.
-    fn record(&self, error: &Error, sent: bool) {
+    fn record(&self, error: &Error, request: &ReplyTo, sent: bool) {
         let telemetry = &self.context.telemetry;
-        if sent { telemetry.error(error) } else { telemetry.cause(error) }
+        if sent {
+            telemetry.error(|| self.origin(), error, request)
+        } else {
+            telemetry.cause(|| self.origin(), error, request)
+        }
     }
 }

@@ -5,7 +5,11 @@ const LIMIT: usize = 200;
 
 fn queue() -> SendQueue {
     let config = Config::builder().max_envelope_bytes(LIMIT).max_queued_bytes(8 * LIMIT);
-    SendQueue::new(ServerContext::new(config.build().unwrap()))
+    SendQueue::new(
+        ServerContext::new(config.build().unwrap()),
+        ConnectionId { node: 0, serial: 0 },
+        None,
+    )
 }
 
 fn message() -> ServerMessage {

@@ -9,7 +9,11 @@ use crate::{
     queue::SendQueue,
     sanctions::{Refusal, Subject},
 };
-use std::{net::IpAddr, sync::Arc, time::Duration};
+use std::{
+    net::IpAddr,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 use tokio::time::Instant;
 
 /// Whether the server takes connections.
@@ -43,14 +47,16 @@ impl Availability {
 }
 
 impl Registry {
-    /// Adds a connection from `address`, which is in its canonical form.
-    pub(crate) fn admit(
-        &self,
-        address: Option<IpAddr>,
-        queue: Arc<SendQueue>,
-    ) -> Result<ConnectionId, Refusal> {
+    /// The send queue of a connection from `address`, which is not yet admitted.
+    pub(crate) fn new_queue(&self, address: Option<IpAddr>) -> Arc<SendQueue> {
+        let id = ConnectionId { node: self.node, serial: self.next_serial.fetch_add(1, Relaxed) };
+        let address = address.map(|address| address.to_canonical());
+        Arc::new(SendQueue::new(self.context.clone(), id, address))
+    }
+
+    pub(crate) fn admit(&self, queue: Arc<SendQueue>) -> Result<(), Refusal> {
         let config = &self.context.config;
-        let address = address.filter(|&address| !config.is_trusted_proxy(address));
+        let address = queue.address.filter(|&address| !config.is_trusted_proxy(address));
         let mut tables = self.tables.write();
         if let Some(refusal) = tables.availability.refusal() {
             return Err(refusal);
@@ -62,9 +68,9 @@ impl Registry {
         if let Some(address) = address {
             tables.check_address(address, &self.context)?;
         }
-        let serial = tables.connections.insert(address, queue);
+        tables.connections.insert(address, queue);
         self.context.telemetry.metrics.connection_admitted();
-        Ok(ConnectionId { node: self.node, serial })
+        Ok(())
     }
 
     pub(crate) fn start_maintenance(&self, back_in: Option<Duration>) {

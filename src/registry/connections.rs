@@ -15,7 +15,6 @@ pub(super) struct Connections {
     by_user: Index<UserId>,
     by_session: Index<SessionId>,
     by_network: Index<Network>,
-    last_serial: u64,
 }
 
 #[derive(Debug)]
@@ -40,18 +39,15 @@ impl Connections {
             by_user: Index::new(),
             by_session: Index::new(),
             by_network: Index::new(),
-            last_serial: 0,
         }
     }
 
-    /// Returns the new connection's serial number.
-    pub(super) fn insert(&mut self, address: Option<IpAddr>, queue: Arc<SendQueue>) -> u64 {
-        self.last_serial += 1;
+    pub(super) fn insert(&mut self, address: Option<IpAddr>, queue: Arc<SendQueue>) {
+        let serial = queue.id.serial;
         if let Some(address) = address {
-            self.by_network.add(address.into(), self.last_serial);
+            self.by_network.add(address.into(), serial);
         }
-        self.entries.insert(self.last_serial, Entry { queue, address, login: None });
-        self.last_serial
+        self.entries.insert(serial, Entry { queue, address, login: None });
     }
 
     pub(super) fn remove(&mut self, serial: u64) {

@@ -22,7 +22,7 @@ use connections::Connections;
 use parking_lot::RwLock;
 use std::{
     hash::{BuildHasher, RandomState},
-    sync::Arc,
+    sync::{Arc, atomic::AtomicU64},
     time::Duration,
 };
 use tokio::sync::Notify;
@@ -34,6 +34,7 @@ pub(crate) struct Registry {
     pub context: Arc<ServerContext>,
     /// One lock covers connections and sanctions, so that no login slips past a revocation.
     tables: RwLock<Tables>,
+    next_serial: AtomicU64,
     removed: Notify,
 }
 
@@ -71,7 +72,13 @@ impl Registry {
             address_buckets: BucketTable::new(),
         };
         let node = RandomState::new().hash_one(std::process::id());
-        Self { node, context, tables: RwLock::new(tables), removed: Notify::new() }
+        Self {
+            node,
+            context,
+            tables: RwLock::new(tables),
+            next_serial: AtomicU64::new(1),
+            removed: Notify::new(),
+        }
     }
 
     pub(crate) fn counts(&self) -> Counts {

@@ -110,7 +110,12 @@ impl<H: Handler> Server<H> {
             }
             Err(refusal) => {
                 let reason = refusal.reason;
-                Box::pin(connection::refuse(stream, self.hub.context().clone(), refusal)).await;
+                Box::pin(connection::refuse(
+                    stream,
+                    self.hub.registry().new_queue(address),
+                    refusal,
+                ))
+                .await;
                 reason
             }
         }

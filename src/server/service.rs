@@ -140,7 +140,7 @@ impl axum::response::IntoResponse for Error {
     fn into_response(self) -> axum::response::Response {
         use crate::telemetry::{LogBudget, log_cause};
         static BUDGET: std::sync::LazyLock<LogBudget> = std::sync::LazyLock::new(LogBudget::new);
-        log_cause(&self, &BUDGET);
+        log_cause(tracing::Span::none, &self, &Default::default(), &BUDGET);
         rest_response(&self).map(Into::into)
     }
 }

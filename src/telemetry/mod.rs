@@ -3,12 +3,18 @@
 mod budget;
 #[cfg_attr(not(feature = "metrics"), path = "no_metrics.rs")]
 mod metrics;
+mod origin;
 
-use crate::error::{CloseCode, DisconnectReason, Error};
+use crate::{
+    error::{CloseCode, DisconnectReason, Error},
+    message::ReplyTo,
+};
 pub(crate) use budget::LogBudget;
 pub(crate) use metrics::Metrics;
-use std::{error::Error as _, iter, net::IpAddr};
-use tracing::field::display;
+use origin::loggable;
+pub(crate) use origin::{Origin, traces_calls};
+use std::{borrow::Cow, error::Error as _, iter, net::IpAddr};
+use tracing::{Span, field::display};
 
 /// One server's logs and metrics. Each kind of line has its own budget, so none crowds out another.
 #[derive(Debug)]
@@ -31,28 +37,47 @@ impl Telemetry {
         }
     }
 
-    pub(crate) fn opened(&self) {
+    pub(crate) fn opened(&self, origin: impl FnOnce() -> Origin) {
         self.metrics.opened();
         if let Some(skipped) = self.lifecycle.spend() {
-            tracing::info!(skipped, "opened");
+            origin().span().in_scope(|| tracing::info!(skipped, "opened"));
         }
     }
 
-    pub(crate) fn closed(&self, reason: DisconnectReason, code: Option<CloseCode>) {
+    pub(crate) fn closed(
+        &self,
+        origin: impl FnOnce() -> Origin,
+        reason: DisconnectReason,
+        code: Option<CloseCode>,
+    ) {
         self.metrics.closed(code);
         if let Some(skipped) = self.lifecycle.spend() {
-            tracing::info!(?reason, code = code.map(CloseCode::get), skipped, "closing");
+            let code = code.map(CloseCode::get);
+            origin().span().in_scope(|| tracing::info!(?reason, code, skipped, "closing"));
         }
     }
 
     /// Records an error for a client. Its text stays out of the log, because it may quote a payload.
-    pub(crate) fn error(&self, error: &Error) {
+    pub(crate) fn error(&self, origin: impl FnOnce() -> Origin, error: &Error, request: &ReplyTo) {
         self.metrics.error(error.code());
         if error.source().is_some() {
-            self.cause(error);
+            self.cause(origin, error, request);
         } else if let Some(skipped) = self.rejections.spend() {
-            tracing::info!(code = error.code().get(), skipped, "sent an error");
+            let (code, (type_number, id)) = (error.code().get(), request_fields(request));
+            let _entered = origin().span().entered();
+            tracing::info!(
+                code,
+                "type" = type_number,
+                request_id = id.as_deref(),
+                skipped,
+                "sent an error"
+            );
         }
+    }
+
+    /// Logs what caused an error, whether or not a client is sent it.
+    pub(crate) fn cause(&self, origin: impl FnOnce() -> Origin, error: &Error, request: &ReplyTo) {
+        log_cause(|| origin().span(), error, request, &self.causes);
     }
 
     /// Records the error that refuses an HTTP request. `cause` must hold no text of the client's.
@@ -62,7 +87,7 @@ impl Telemetry {
             let (address, code) = (address.map(display), error.code().get());
             tracing::info!(address, code, cause, skipped, "refused a handshake");
         }
-        self.cause(error);
+        log_cause(Span::none, error, &ReplyTo::default(), &self.causes);
     }
 
     #[cfg(feature = "tls")]
@@ -79,24 +104,35 @@ impl Telemetry {
             tracing::warn!(address = address.map(display), skipped, "{what}");
         }
     }
-
-    pub(crate) fn cause(&self, error: &Error) {
-        log_cause(error, &self.causes);
-    }
 }
 
 /// Logs the chain of causes, if there is one, quoted so that it cannot forge a line.
-pub(crate) fn log_cause(error: &Error, budget: &LogBudget) {
+pub(crate) fn log_cause(
+    span: impl FnOnce() -> Span,
+    error: &Error,
+    request: &ReplyTo,
+    budget: &LogBudget,
+) {
     const MAX_DEPTH: usize = 8;
     const MAX_BYTES: usize = 2048;
-    let Some(skipped) = error.source().and_then(|_| budget.spend()) else { return };
+    if error.source().is_none() {
+        return;
+    }
+    let Some(skipped) = budget.spend() else { return };
     let chain = iter::successors(error.source(), |&cause| cause.source()).take(MAX_DEPTH);
     let mut cause = chain.map(ToString::to_string).collect::<Vec<_>>().join(": ");
     cause.truncate(cause.floor_char_boundary(MAX_BYTES));
-    let code = error.code().get();
+    let (code, (type_number, id)) = (error.code().get(), request_fields(request));
+    let (request_id, _entered) = (id.as_deref(), span().entered());
     if error.http_status() >= 500 {
-        tracing::error!(code, ?cause, skipped, "request failed");
+        tracing::error!(code, "type" = type_number, request_id, ?cause, skipped, "request failed");
     } else {
-        tracing::info!(code, ?cause, skipped, "request refused");
+        tracing::info!(code, "type" = type_number, request_id, ?cause, skipped, "request refused");
     }
+}
+
+/// The type and the id, where they are known.
+fn request_fields(request: &ReplyTo) -> (Option<i32>, Option<Cow<'_, str>>) {
+    let type_number = (request.type_number != 0).then_some(request.type_number);
+    (type_number, (!request.id.is_empty()).then(|| loggable(&request.id)))
 }

@@ -162,8 +162,8 @@ async fn a_flood_does_not_flood_the_log_and_no_secret_reaches_it() {
     client
         .write(
             &[
-                binary(&login("secret", "secret")),
-                binary(&envelope(999, "secret", b"secret")).repeat(5000),
+                binary(&login("r", "secret")),
+                binary(&envelope(999, "a\nb", b"secret")).repeat(5000),
             ]
             .concat(),
         )
@@ -178,6 +178,10 @@ async fn a_flood_does_not_flood_the_log_and_no_secret_reaches_it() {
     let last: serde_json::Value =
         serde_json::from_str(log.lines().rfind(|line| line.contains("3002")).unwrap()).unwrap();
     assert_eq!(last["span"]["address"], "127.0.0.1");
+    assert_eq!(
+        (&last["fields"]["request_id"], &last["fields"]["type"]),
+        (&r"a\nb".into(), &999.into())
+    );
 }
 
 #[tokio::test]

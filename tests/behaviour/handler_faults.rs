@@ -148,3 +148,30 @@ async fn another_task_can_answer_later() {
     client.error(4001, "b").await;
     client.fatal(1005, "c", 4004).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_handlers_lines_and_error_lines_name_their_request() {
+    let (log, _capturing) = Log::capture();
+    let relay = Relay::new(Config::builder());
+    let mut client = relay.pipe().logged_in("ada/s").await;
+    let forged = format!("x\n INFO forged{}", "y".repeat(200));
+    for (id, command) in
+        [("one", "log"), ("two", "panic"), ("three", "later:4001"), (&forged, "error:4001")]
+    {
+        client.send(&post(id, command)).await;
+        client.envelope().await;
+    }
+    let (text, connection) = (log.text(), relay.hub().connections_of("ada")[0].to_string());
+    for (what, id) in
+        [("in the handler", "one"), ("panicked", "two"), ("4001", "three"), ("4001", "x")]
+    {
+        let id = format!("request_id=\"{id}");
+        let parts = [what, &id, "type=20", "user=\"ada\"", &connection];
+        assert!(
+            text.lines().any(|line| parts.iter().all(|part| line.contains(part))),
+            "{parts:?} {text}"
+        );
+    }
+    assert!(text.contains("id=\"one\" of_type=20"));
+    assert!(text.lines().all(|line| line.starts_with("20") && !line.contains(&"y".repeat(100))));
+}

@@ -123,6 +123,9 @@ async fn obey(conn: &mut Connection<State>, command: &str) -> Result<(), Error> 
                 .with_retry_after(Duration::MAX));
         }
         "say" => return Ok(conn.reply(notice(argument))?),
+        "log" => {
+            tracing::info!(id = conn.request_id(), of_type = conn.request_type(), "in the handler")
+        }
         "count" => return Ok(conn.reply(notice(conn.state().posts))?),
         "id" => return Ok(conn.reply(notice(conn.id()))?),
         "grow" => return Ok(conn.reply(notice("x".repeat(number)))?),

@@ -4,7 +4,10 @@ use super::{limits::LimitFlags, logging::LogFormat};
 use clap::Args;
 use humantime::parse_duration;
 use std::{path::PathBuf, time::Duration};
+use tracing::{Level, level_filters::LevelFilter};
 use tracing_subscriber::filter::Targets;
+
+const CALL_SPANS: &str = "sovereign_envelope::call";
 
 #[derive(Args)]
 pub struct ServerFlags {
@@ -47,8 +50,13 @@ pub struct ServerFlags {
 /// `Targets` alone would take a misspelt level for a target's name, and log nothing.
 fn parse_filter(text: &str) -> Result<Targets, String> {
     if !text.contains('=') {
-        text.parse::<tracing::level_filters::LevelFilter>()
+        text.parse::<LevelFilter>()
             .map_err(|_| "expected off, error, warn, info, debug or trace")?;
     }
-    text.parse().map_err(|why| format!("{why}"))
+    let filter: Targets = text.parse().map_err(|why| format!("{why}"))?;
+    // A span for each message would cost more than the echo, and error lines name their request anyway.
+    if text.contains(CALL_SPANS) || filter.would_enable(CALL_SPANS, &Level::DEBUG) {
+        return Ok(filter);
+    }
+    Ok(filter.with_target(CALL_SPANS, LevelFilter::OFF))
 }

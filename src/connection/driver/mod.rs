@@ -21,7 +21,7 @@ use crate::{
     context::ServerContext,
     error::{CloseCode, DisconnectReason},
     hub::{Hub, Registration},
-    ids::{ConnectionId, UserId},
+    ids::UserId,
     message::{Closing, Request},
     protocol::{PEEK_BYTES, Protocol},
     queue::{Holding, SendQueue, Severity},
@@ -43,7 +43,7 @@ pub(super) struct Driver {
     pub protocol: Protocol,
     context: Arc<ServerContext>,
     /// Where a flood is reported. `None` for a client that is only being refused.
-    registered: Option<(Hub, ConnectionId)>,
+    hub: Option<Hub>,
     user: Option<UserId>,
     state: State,
     transport: Transport,
@@ -85,7 +85,7 @@ impl Driver {
         Self {
             protocol: Protocol::new(context.config.clone(), timer.now),
             context,
-            registered: registration.map(|it| (it.hub.clone(), it.id)),
+            hub: registration.map(|registration| registration.hub.clone()),
             user: None,
             state: State::Open,
             transport: Transport::from_upgraded(stream, limits),
@@ -177,7 +177,7 @@ impl Driver {
         let before = self.state;
         self.state = before.after(event, now, &self.context.config);
         if let (State::Open, Some(order)) = (before, self.state.order()) {
-            self.context.telemetry.closed(order.reason, order.code);
+            self.context.telemetry.closed(|| self.queue.origin(), order.reason, order.code);
             // These get the linger to start reading again, however long they have not.
             if order.code == Some(CloseCode::SLOW_READER) && self.blocked_since.is_some() {
                 self.blocked_since = Some(now);

@@ -188,16 +188,16 @@ impl Driver {
             Verdict::Ignore => {}
             Verdict::Later(due, verdict) => self.read_ahead.push_paced(due, *verdict),
             Verdict::Pong(id, pong) => _ = self.queue.reply(&pong.into(), &id, Caller::Actor),
-            Verdict::Reject(id, error) => {
-                _ = self.queue.fail(error, id.into(), Caller::Actor);
+            Verdict::Reject(request, error) => {
+                _ = self.queue.fail(error, request, Caller::Actor);
                 // Offences are counted by their time, so each gets its own.
                 self.tick();
             }
             Verdict::Close(closing) => {
                 let flooded = closing.reason == DisconnectReason::MessageFlood;
                 self.queue.close(closing);
-                if flooded && let Some((hub, id)) = &self.registered {
-                    hub.ban_flooder(*id);
+                if flooded && let Some(hub) = &self.hub {
+                    hub.ban_flooder(self.queue.id);
                 }
             }
         }

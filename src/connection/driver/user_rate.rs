@@ -29,7 +29,7 @@ impl Driver {
                 // It has cost its connection a token, and the next try needs one too.
                 let wait = (next_token - now).max(config.rate.interval);
                 let error = Error::new(ErrorCode::RATE_LIMITED).with_retry_after(wait);
-                _ = self.queue.fail(error, request.id().to_owned().into(), Caller::Actor);
+                _ = self.queue.fail(error, request.reject_to(), Caller::Actor);
             }
         }
         None
