@@ -2,6 +2,7 @@
 
 mod arguments;
 mod flags;
+mod histogram;
 mod limits;
 mod logging;
 mod metrics;
