@@ -92,6 +92,7 @@ impl<H: Handler> Actor<H> {
                 }
                 Err(error) => conn.fail(error, conn.request.reject_to()),
             }
+            // Gone before the next is read, so that the buffer that it shares can be used again.
             conn.request = Request::default();
             match driver.next_request() {
                 Some(request) => conn.request = request,

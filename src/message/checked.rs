@@ -30,6 +30,7 @@ pub struct CheckedMessage {
 
 impl CheckedMessage {
     /// `None` if the payload is not the message that its type names.
+    #[inline]
     pub(crate) fn check(request: Request) -> Option<Self> {
         let conversation_id = match payload_layout(request.type_number) {
             Some(layout) => layout.check(request.payload()).ok()?,
@@ -39,11 +40,13 @@ impl CheckedMessage {
     }
 
     /// The envelope's type.
+    #[inline]
     pub fn type_number(&self) -> i32 {
         self.request.type_number
     }
 
     /// The conversation that the message is for, if its type has a `conversation_id`.
+    #[inline]
     pub fn conversation_id(&self) -> Option<&str> {
         str::from_utf8(&self.request.payload()[self.conversation_id.clone()?]).ok()
     }
@@ -85,6 +88,7 @@ impl Layout {
 }
 
 impl From<CheckedMessage> for RawMessage {
+    #[inline]
     fn from(message: CheckedMessage) -> Self {
         Self::new(message.type_number(), message.request.into_payload())
     }
@@ -92,6 +96,7 @@ impl From<CheckedMessage> for RawMessage {
 
 impl From<CheckedMessage> for ServerMessage {
     /// The same type and payload, to send on.
+    #[inline]
     fn from(message: CheckedMessage) -> Self {
         Self::Raw(message.into())
     }

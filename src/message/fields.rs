@@ -25,30 +25,37 @@ impl<'a> Fields<'a> {
         Self { rest: message, len: message.len() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn next_key(&mut self) -> Result<Option<Key>, Malformed> {
         if self.rest.is_empty() {
             return Ok(None);
         }
-        let (number, wire_type) = decode_key(&mut self.rest).map_err(|_| Malformed)?;
+        let (number, wire_type) = match *self.rest {
+            // The usual key is one byte, for a length-delimited field from 1 to 15.
+            [key @ 8..0x80, ref rest @ ..] if key & 7 == WireType::LengthDelimited as u8 => {
+                self.rest = rest;
+                ((key >> 3).into(), WireType::LengthDelimited)
+            }
+            _ => decode_key(&mut self.rest).map_err(|_| Malformed)?,
+        };
         Ok(Some(Key { number, wire_type }))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn varint(&mut self, key: Key) -> Result<u64, Malformed> {
         if key.wire_type != WireType::Varint {
             return Err(Malformed);
         }
-        decode_varint(&mut self.rest).map_err(|_| Malformed)
+        self.next_varint()
     }
 
     /// Where in the message the value lies.
-    #[inline]
+    #[inline(always)]
     pub(super) fn bytes(&mut self, key: Key) -> Result<Range<usize>, Malformed> {
         if key.wire_type != WireType::LengthDelimited {
             return Err(Malformed);
         }
-        let len = decode_varint(&mut self.rest).map_err(|_| Malformed)?;
+        let len = self.next_varint()?;
         let start = self.len - self.rest.len();
         let len = usize::try_from(len).map_err(|_| Malformed)?;
         self.rest = self.rest.get(len..).ok_or(Malformed)?;
@@ -56,13 +63,26 @@ impl<'a> Fields<'a> {
     }
 
     /// Like [`bytes`](Self::bytes), for a value that must be UTF-8.
-    #[inline]
+    #[inline(always)]
     pub(super) fn text(&mut self, key: Key) -> Result<Range<usize>, Malformed> {
         let before = self.rest;
         let place = self.bytes(key)?;
         let end = before.len() - self.rest.len();
         let value = &before[end - place.len()..end];
         if value.is_ascii() || str::from_utf8(value).is_ok() { Ok(place) } else { Err(Malformed) }
+    }
+
+    #[inline(always)]
+    fn next_varint(&mut self) -> Result<u64, Malformed> {
+        let (value, rest) = match *self.rest {
+            [low @ 0..0x80, ref rest @ ..] => (low.into(), rest),
+            [low, high @ 0..0x80, ref rest @ ..] => {
+                (u64::from(low & 0x7f) | u64::from(high) << 7, rest)
+            }
+            _ => return decode_varint(&mut self.rest).map_err(|_| Malformed),
+        };
+        self.rest = rest;
+        Ok(value)
     }
 
     pub(super) fn skip(&mut self, key: Key) -> Result<(), Malformed> {

@@ -39,13 +39,14 @@ pub struct ReplyTo {
 
 impl Request {
     /// Finds the fields of a whole envelope. It accepts exactly what `Envelope::decode` does.
+    #[inline]
     pub fn parse(envelope: Bytes) -> Option<Self> {
-        let mut request = Self { envelope, ..Self::default() };
-        request.locate_fields().ok()?;
-        Some(request)
+        let (type_number, id, payload) = locate_fields(&envelope).ok()?;
+        Some(Self { type_number, envelope, id, payload })
     }
 
     /// The client's id for the request.
+    #[inline]
     pub fn id(&self) -> &str {
         str::from_utf8(&self.envelope[self.id.clone()]).expect("it was checked when parsed")
     }
@@ -56,11 +57,13 @@ impl Request {
     }
 
     /// The whole envelope, as it arrived.
+    #[inline]
     pub fn envelope(&self) -> &Bytes {
         &self.envelope
     }
 
     /// The payload, to read.
+    #[inline]
     pub fn payload(&self) -> &[u8] {
         &self.envelope[self.payload.clone()]
     }
@@ -71,6 +74,7 @@ impl Request {
     }
 
     /// Like [`shared_payload`](Self::shared_payload), without counting a further reference.
+    #[inline]
     pub fn into_payload(mut self) -> Bytes {
         self.envelope.truncate(self.payload.end);
         bytes::Buf::advance(&mut self.envelope, self.payload.start);
@@ -83,6 +87,7 @@ impl Request {
     }
 
     /// True for the types that a client logs in or registers with.
+    #[inline]
     pub fn is_auth(&self) -> bool {
         use MessageType::{AuthRegisterRequest, AuthRegisterResponse, AuthRequest, AuthResponse};
         matches!(
@@ -100,19 +105,22 @@ impl Request {
     pub fn reject_to(&self) -> ReplyTo {
         ReplyTo { id: self.id().into(), type_number: self.type_number, as_auth_error: false }
     }
+}
 
-    fn locate_fields(&mut self) -> Result<(), Malformed> {
-        let mut fields = Fields::new(&self.envelope);
-        while let Some(key) = fields.next_key()? {
-            match key.number {
-                1 => self.type_number = fields.varint(key)? as i32,
-                2 => self.id = fields.text(key)?,
-                3 => self.payload = fields.bytes(key)?,
-                _ => fields.skip(key)?,
-            }
+/// The type, and where the id and the payload lie.
+#[inline(always)]
+fn locate_fields(envelope: &[u8]) -> Result<(i32, Range<usize>, Range<usize>), Malformed> {
+    let (mut type_number, mut id, mut payload) = (0, 0..0, 0..0);
+    let mut fields = Fields::new(envelope);
+    while let Some(key) = fields.next_key()? {
+        match key.number {
+            1 => type_number = fields.varint(key)? as i32,
+            2 => id = fields.text(key)?,
+            3 => payload = fields.bytes(key)?,
+            _ => fields.skip(key)?,
         }
-        Ok(())
     }
+    Ok((type_number, id, payload))
 }
 
 impl Peek {

@@ -29,6 +29,7 @@ pub(super) enum Parsed {
 }
 
 impl Incoming<'_> {
+    #[inline]
     pub(super) fn parse(self) -> Parsed {
         match self {
             Self::Binary(envelope) => match Request::parse(envelope) {

@@ -61,10 +61,22 @@ impl Protocol {
     }
 
     /// Applies the rules that do not depend on earlier requests having been handled.
+    #[inline]
     pub fn receive(&mut self, incoming: Incoming<'_>, now: Duration) -> Verdict {
         self.deadlines.message_received(now);
         let message = incoming.parse();
-        match self.limiter.take(&self.config, &message, now) {
+        match (self.limiter.take(&self.config, &message, now), message) {
+            (Token::Now, Parsed::Request(request)) if self.is_for_handler(&request) => {
+                self.pass_on(request, now)
+            }
+            (token, message) => self.receive_unusual(message, token, now),
+        }
+    }
+
+    /// Out of line, so that the usual message is not copied from layer to layer.
+    #[inline(never)]
+    fn receive_unusual(&mut self, message: Parsed, token: Token, now: Duration) -> Verdict {
+        match token {
             Token::Now => self.judge(message, now),
             Token::At(due) => match self.judge(message, now) {
                 verdict @ (Verdict::Ignore | Verdict::Close(_)) => verdict,
@@ -85,6 +97,7 @@ impl Protocol {
 
     /// Applies the remaining rules, once the requests before this one have been handled: one of
     /// those may be the login.
+    #[inline]
     pub fn check(&self, request: &Request) -> Result<CheckedMessage, Error> {
         if self.deadlines.awaits_login() && !request.is_auth() {
             return Err(Error::new(ErrorCode::UNKNOWN_MESSAGE_TYPE)
@@ -169,7 +182,8 @@ impl Protocol {
     fn judge(&mut self, message: Parsed, now: Duration) -> Verdict {
         let longest_id = self.config.max_request_id_bytes;
         match message {
-            Parsed::Request(request) if request.id_len() <= longest_id => self.route(request, now),
+            Parsed::Request(request) if self.is_for_handler(&request) => self.pass_on(request, now),
+            Parsed::Request(request) if request.id_len() <= longest_id => answer_here(&request),
             Parsed::Request(_) => {
                 self.invalid(format!("The request_id is over {longest_id} bytes"), now)
             }
@@ -184,30 +198,20 @@ impl Protocol {
         }
     }
 
-    fn route(&mut self, request: Request, now: Duration) -> Verdict {
-        let reject = |code: ErrorCode| Verdict::Reject(request.reject_to(), code.into());
+    #[inline]
+    fn is_for_handler(&self, request: &Request) -> bool {
         let type_number = request.type_number;
-        match MessageType::try_from(type_number) {
-            // Answering an error with an error could go on for ever.
-            Ok(MessageType::Error) => Verdict::Ignore,
-            Ok(MessageType::Ping) => match Ping::decode(request.payload()) {
-                Ok(Ping { timestamp }) => Verdict::Pong(request.id().into(), Pong { timestamp }),
-                Err(_) => reject(ErrorCode::MALFORMED_MESSAGE),
-            },
-            Ok(MessageType::Pong) => match Pong::decode(request.payload()) {
-                Ok(_) => Verdict::Ignore,
-                Err(_) => reject(ErrorCode::MALFORMED_MESSAGE),
-            },
-            _ if ClientMessage::has_type(type_number)
-                || self.config.extra_types.contains(&type_number) =>
-            {
-                if request.is_auth() {
-                    self.deadlines.auth_message_received(&self.config, now);
-                }
-                Verdict::Handle(request)
-            }
-            _ => reject(ErrorCode::UNKNOWN_MESSAGE_TYPE),
+        request.id_len() <= self.config.max_request_id_bytes
+            && (ClientMessage::has_type(type_number)
+                || self.config.extra_types.contains(&type_number))
+    }
+
+    #[inline]
+    fn pass_on(&mut self, request: Request, now: Duration) -> Verdict {
+        if request.is_auth() {
+            self.deadlines.auth_message_received(&self.config, now);
         }
+        Verdict::Handle(request)
     }
 
     /// A 3005 with `message`, or with the catalog's text if that is empty.
@@ -239,5 +243,23 @@ impl Protocol {
             peek.id.clear();
         }
         peek.into()
+    }
+}
+
+/// The verdict on a well-formed envelope that no handler sees.
+fn answer_here(request: &Request) -> Verdict {
+    let reject = |code: ErrorCode| Verdict::Reject(request.reject_to(), code.into());
+    match MessageType::try_from(request.type_number) {
+        // Answering an error with an error could go on for ever.
+        Ok(MessageType::Error) => Verdict::Ignore,
+        Ok(MessageType::Ping) => match Ping::decode(request.payload()) {
+            Ok(Ping { timestamp }) => Verdict::Pong(request.id().into(), Pong { timestamp }),
+            Err(_) => reject(ErrorCode::MALFORMED_MESSAGE),
+        },
+        Ok(MessageType::Pong) => match Pong::decode(request.payload()) {
+            Ok(_) => Verdict::Ignore,
+            Err(_) => reject(ErrorCode::MALFORMED_MESSAGE),
+        },
+        _ => reject(ErrorCode::UNKNOWN_MESSAGE_TYPE),
     }
 }

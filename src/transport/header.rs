@@ -19,6 +19,7 @@ pub(super) enum Start {
 }
 
 /// An empty payload, or one over `max_payload`, counts as [`Start::Other`].
+#[inline]
 pub(super) fn classify(input: &[u8], max_payload: usize) -> Start {
     let (length, rest) = match *input {
         [] | [FINAL_BINARY] => return Start::Incomplete,

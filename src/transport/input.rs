@@ -47,6 +47,7 @@ impl Input {
     }
 
     /// Consumes a masked payload of `len` bytes, and returns it unmasked.
+    #[inline]
     pub(super) fn take_payload(&mut self, len: usize, mask: [u8; 4]) -> Bytes {
         let mut payload = if len >= SHARE_BYTES {
             self.bytes.split_to(len)
@@ -107,6 +108,7 @@ impl Input {
     }
 }
 
+#[inline]
 fn copy_of(payload: &[u8]) -> BytesMut {
     if payload.len() > SMALL_BYTES {
         return payload.into();

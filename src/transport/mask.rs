@@ -1,19 +1,24 @@
 //! Removes a client's mask from a payload.
 
 /// Works on blocks of a fixed size, which the compiler turns into vector instructions.
+#[inline]
 pub(super) fn unmask(payload: &mut [u8], mask: [u8; 4]) {
-    let key: [u8; 64] = std::array::from_fn(|index| mask[index % 4]);
+    let key = u32::from_ne_bytes(mask);
     let (blocks, rest) = payload.as_chunks_mut::<64>();
     for block in blocks {
-        xor(block, &key);
+        xor_words(block.as_chunks_mut().0, key);
     }
-    xor(rest, &key);
+    let (words, rest) = rest.as_chunks_mut();
+    xor_words(words, key);
+    for (byte, mask) in rest.iter_mut().zip(mask) {
+        *byte ^= mask;
+    }
 }
 
 #[inline(always)]
-fn xor(bytes: &mut [u8], key: &[u8; 64]) {
-    for (byte, key) in bytes.iter_mut().zip(key) {
-        *byte ^= key;
+fn xor_words(words: &mut [[u8; 4]], key: u32) {
+    for word in words {
+        *word = (u32::from_ne_bytes(*word) ^ key).to_ne_bytes();
     }
 }
 

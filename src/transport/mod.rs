@@ -73,7 +73,7 @@ pub enum ReadSize {
 /// The outcome of reading one frame, or as much of one as had arrived.
 #[derive(Debug, Default)]
 pub struct Arrival {
-    /// How many bytes it took on the wire.
+    /// About how many bytes it took on the wire.
     pub wire_bytes: usize,
     /// It began a control frame or an empty frame.
     pub filler: bool,
@@ -136,29 +136,31 @@ impl Transport {
         Self { socket_buffers_bytes: stream.buffers_bytes, ..transport }
     }
 
-    /// Goes on by at most one frame through what has been read. `None` asks for more input.
-    pub fn next_arrival(&mut self) -> Option<Arrival> {
-        if self.needs_input {
-            return None;
-        }
-        let arrival = match self.classify_input() {
+    /// The usual case of [`next_arrival`](Self::next_arrival): a whole binary message is next.
+    #[inline]
+    pub fn next_message(&mut self) -> Option<Bytes> {
+        match self.classify_input() {
             Start::WholeBinary { header_bytes, payload_bytes, mask }
                 if self.input.unread().len() >= header_bytes + payload_bytes =>
             {
                 self.input.consume(header_bytes);
-                let event = Some(Event::Binary(self.input.take_payload(payload_bytes, mask)));
-                Some(Arrival {
-                    wire_bytes: header_bytes + payload_bytes,
-                    event,
-                    ..Arrival::default()
-                })
+                Some(self.input.take_payload(payload_bytes, mask))
             }
-            Start::WholeBinary { .. } | Start::Incomplete => None,
-            Start::Other => {
-                let decoder =
-                    self.decoder.get_or_insert_with(|| Box::new(Decoder::new(self.limits)));
-                decoder.next_arrival(&mut self.input)
-            }
+            _ => None,
+        }
+    }
+
+    /// Goes on by at most one frame through what has been read. `None` asks for more input.
+    pub fn next_arrival(&mut self) -> Option<Arrival> {
+        let arrival = if self.classify_input() == Start::Other {
+            let decoder = self.decoder.get_or_insert_with(|| Box::new(Decoder::new(self.limits)));
+            decoder.next_arrival(&mut self.input)
+        } else {
+            self.next_message().map(|message| Arrival {
+                wire_bytes: message.len(),
+                event: Some(Event::Binary(message)),
+                ..Arrival::default()
+            })
         };
         self.needs_input = arrival.is_none();
         arrival
@@ -298,6 +300,7 @@ impl Transport {
         self.decoder.as_ref().is_some_and(|decoder| !decoder.is_between_messages())
     }
 
+    #[inline]
     fn classify_input(&self) -> Start {
         if self.is_decoding() {
             return Start::Other;

@@ -24,9 +24,9 @@ struct Flags {
     /// How often each figure is measured
     #[arg(long, default_value_t = 15, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
-    /// Measure only the kinds of work whose label starts with this, in the echo table
-    #[arg(long, default_value = "", value_name = "LABEL")]
-    work: String,
+    /// Measure only this row of the echo table
+    #[arg(long, value_name = "LABEL")]
+    work: Option<String>,
     /// Draw the echo table into this SVG file
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
@@ -74,7 +74,9 @@ async fn measure(flags: &Flags) {
     let rounds = flags.rounds.into();
     for table in if flags.tables.is_empty() { Table::value_variants() } else { &flags.tables } {
         match table {
-            Table::Echo => tables::echo(rounds, &flags.work, flags.chart.as_deref()).await,
+            Table::Echo => {
+                tables::echo(rounds, flags.work.as_deref(), flags.chart.as_deref()).await
+            }
             Table::Handshakes => tables::handshakes(rounds).await,
             Table::Memory => tables::memory().await,
             Table::Rejection => tables::rejection(rounds).await,

@@ -66,11 +66,11 @@ async fn paired<C>(rounds: usize, cases: &[C], measure: impl AsyncFn(&C) -> f64)
     results
 }
 
-pub async fn echo(rounds: usize, only: &str, chart_file: Option<&Path>) {
+pub async fn echo(rounds: usize, only: Option<&str>, chart_file: Option<&Path>) {
     speed_heading("1,000 messages per CPU second");
     let mut medians = Vec::new();
     for (work, bytes, in_flight, security) in
-        WORKS.into_iter().filter(|work| work.0.starts_with(only))
+        WORKS.into_iter().filter(|work| only.is_none_or(|label| label == work.0))
     {
         let batch = Batch::posts(bytes, in_flight);
         let speed = async |&who: &_| 1e3 / saturate(&start(who, security), 100, &batch).await;

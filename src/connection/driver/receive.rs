@@ -17,7 +17,31 @@ use std::{
 
 impl Driver {
     /// The next request for a free handler, if there is one without touching the socket.
+    #[inline]
     pub(in crate::connection) fn next_request(&mut self) -> Option<Request> {
+        if self.must_advance() || (self.transport.needs_input() && self.read_ahead.is_empty()) {
+            return None;
+        }
+        // The usual message: nothing waits before it, it is whole, and it is for the handler.
+        if self.read_ahead.is_empty()
+            && self.context.config.user_rate.is_none()
+            && self.state == State::Open
+            && self.may_read()
+            && let Some(envelope) = self.transport.next_message()
+        {
+            self.request_bytes = envelope.len();
+            self.work_done += 1 + envelope.len() / 1024;
+            self.messages_in += 1;
+            match self.protocol.receive(Incoming::Binary(envelope), self.timer.now) {
+                Verdict::Handle(request) => return Some(request),
+                unusual => _ = self.carry_out(unusual),
+            }
+        }
+        self.next_unusual_request()
+    }
+
+    #[inline(never)]
+    fn next_unusual_request(&mut self) -> Option<Request> {
         while !self.must_advance() && !self.replies_are_backed_up() {
             let request = match self.read_ahead.held_until() {
                 Some(due) if due <= self.timer.now => self.read_ahead.take_held(),
@@ -125,7 +149,7 @@ impl Driver {
     }
 
     fn judge_next_frame(&mut self) -> Option<Verdict> {
-        if self.state != State::Open || !self.may_read() {
+        if self.transport.needs_input() || self.state != State::Open || !self.may_read() {
             return None;
         }
         let arrival = self.transport.next_arrival()?;
