@@ -95,6 +95,27 @@ pub fn at_idle_priority(core: &str, role: &[&str]) -> Guard {
     Guard(command.args(role).spawn().unwrap())
 }
 
+/// Lets this process take its core at once from any other, while it lives. Its children do not inherit that.
+pub struct RealTime;
+
+impl RealTime {
+    /// `None` without the privilege.
+    pub fn enter() -> Option<Self> {
+        if set_policy(&["--reset-on-fork", "--fifo", "--pid", "1"]) { Some(Self) } else { None }
+    }
+}
+
+impl Drop for RealTime {
+    fn drop(&mut self) {
+        set_policy(&["--other", "--pid", "0"]);
+    }
+}
+
+fn set_policy(arguments: &[&str]) -> bool {
+    let status = Command::new("chrt").args(arguments).arg(std::process::id().to_string()).status();
+    status.is_ok_and(|status| status.success())
+}
+
 fn pinned(core: &str) -> Command {
     let mut command = Command::new("taskset");
     command.args(["--cpu-list", core]);

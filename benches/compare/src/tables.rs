@@ -5,7 +5,7 @@ use crate::{
     interference::p99,
     load::{Batch, Client, handshake_cost, saturate},
     peers::Peer,
-    process::{Server, UNLIMITED, name},
+    process::{RealTime, Server, UNLIMITED, name},
     samples::Samples,
     tls::Security::{self, Plain, Tls},
 };
@@ -129,6 +129,11 @@ pub async fn rejection(rounds: usize) {
 }
 
 pub async fn interference(rounds: usize) {
+    // Otherwise the figure is mostly the polite clients' wait for their own core.
+    let real_time = RealTime::enter();
+    if real_time.is_none() {
+        println!("\nWithout real-time priority, these include the load's own scheduling delays.");
+    }
     heading(&["one other client", "p99 µs", "× without it"]);
     let cases: [(_, &[_], _); _] = [
         ("none", &[], None),

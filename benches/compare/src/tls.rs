@@ -30,8 +30,9 @@ pub enum Security {
 
 /// An ECDSA P-256 certificate and its key, as PEM.
 static IDENTITY: LazyLock<String> = LazyLock::new(|| {
-    let made = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
-    made.cert.pem() + &made.signing_key.serialize_pem()
+    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
+    let params = rcgen::CertificateParams::new(["localhost".into()]).unwrap();
+    params.self_signed(&key).unwrap().pem() + &key.serialize_pem()
 });
 
 /// It resumes no session, so that every handshake is a full one.
