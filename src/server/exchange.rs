@@ -94,6 +94,8 @@ impl Exchange {
             self.context.telemetry.failed_tls_handshake(self.address(), &"plain HTTP");
             return self.refuse(stream, BadRequest { status: StatusCode::BAD_REQUEST, why }).await;
         }
+        // A TLS handshake writes several times in a row. Without this it is only slower.
+        _ = stream.set_nodelay(true);
         match self.in_time(Box::pin(tls.acceptor().accept(stream))).await {
             Ok(Ok(stream)) => Box::pin(self.serve_http(stream, app)).await,
             Ok(Err(cause)) => self.context.telemetry.failed_tls_handshake(self.address(), &cause),

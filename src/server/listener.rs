@@ -84,8 +84,6 @@ impl Listener {
         app: A,
         hub: &Hub,
     ) -> impl Future<Output = ()> + use<A> {
-        // Without it the handshake is only slower.
-        _ = stream.set_nodelay(true);
         let (exchange, monitor) =
             (Exchange::new(hub.context().clone(), peer), hub.keep_monitoring());
         #[cfg(feature = "tls")]
