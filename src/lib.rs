@@ -50,7 +50,7 @@ pub use hub::JoinError;
 pub use hub::{BanTarget, Hub, SanctionError};
 pub use ids::{ConnectionId, Session, SessionId, UserId};
 pub use message::{CheckedMessage, ClientMessage, RawMessage, SendError, ServerMessage};
-pub use registry::{Counts, Delivery, Recipient, Remote};
+pub use registry::{Counts, Delivery, Presence, Recipient, Remote};
 pub use server::{Listener, Server, UpgradeService, tune_socket};
 #[cfg(feature = "tls")]
 pub use server::{Tls, TlsError};

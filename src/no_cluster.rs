@@ -1,19 +1,17 @@
-//! Takes the place of `cluster/` when the `nats` feature is off. No value of these types can exist.
+//! Takes the place of `cluster/` when the `nats` feature is off. No value of this type can exist.
 
 use crate::{
-    ids::UserId,
-    registry::{Recipient, Remote, WhenFull},
+    ids::{Session, UserId},
+    queue::Attachment,
+    registry::{Presence, Recipient, Remote, WhenFull},
     sanctions::Sanction,
 };
 use bytes::Bytes;
 
 pub(crate) enum Cluster {}
 
-#[derive(Debug)]
-pub(crate) enum Interest {}
-
 impl Cluster {
-    pub(crate) async fn hold(&self, _: &UserId) -> Interest {
+    pub(crate) async fn prepare_login(&self, _: &Session) -> Attachment {
         match *self {}
     }
 
@@ -27,7 +25,11 @@ impl Cluster {
         match *self {}
     }
 
-    pub(crate) async fn store(&self, _: &Sanction) -> Result<(), String> {
+    pub(crate) async fn presence(&self, _: &UserId) -> Presence {
+        match *self {}
+    }
+
+    pub(crate) async fn store(&self, _: Sanction) -> Result<(), String> {
         match *self {}
     }
 

@@ -4,7 +4,10 @@ use crate::{context::ServerContext, registry::Registry};
 use async_nats::{Client, Message, Request, RequestErrorKind, connection::State};
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -24,8 +27,11 @@ pub(super) struct Broker {
     answers: watch::Sender<bool>,
 }
 
+#[derive(Debug, thiserror::Error)]
 pub(super) enum Unanswered {
+    #[error("nothing in NATS listens; is JetStream on?")]
     NobodyListens,
+    #[error("NATS did not answer in time")]
     Failed,
 }
 
@@ -54,34 +60,90 @@ impl Broker {
     pub(super) async fn monitor(self: Arc<Self>) {
         let mut reported = None;
         loop {
-            let up = self.client.connection_state() == State::Connected && self.round_trip().await;
+            let up = self.client.connection_state() == State::Connected && self.check_link().await;
             self.answers.send_if_modified(|answers| std::mem::replace(answers, up) != up);
             if reported.replace(up) != Some(up) {
                 self.context.telemetry.metrics.cluster_link("pushes", up);
-                match up {
-                    true => tracing::info!("NATS is reachable"),
-                    false => tracing::warn!("NATS is unreachable; pushes stay on this node"),
+                if up {
+                    tracing::info!("NATS is reachable");
+                } else {
+                    tracing::warn!("NATS is unreachable; pushes stay on this node");
                 }
             }
-            sleep(CHECK_INTERVAL).await;
+            sleep(if up { CHECK_INTERVAL } else { CHECK_INTERVAL / 5 }).await;
         }
     }
 
-    /// True if the broker answers, which also proves that it has seen every earlier command.
-    pub(super) async fn round_trip(&self) -> bool {
-        let answer = self.request(format!("{}.nobody", self.prefix), Bytes::new(), PATIENCE).await;
-        !matches!(answer, Err(Unanswered::Failed))
+    /// How often the client has connected.
+    pub(super) fn connects(&self) -> u64 {
+        self.client.statistics().connects.load(Relaxed)
     }
 
+    /// Has the client try another server if this one says nothing at all.
+    async fn check_link(&self) -> bool {
+        let traffic = || (self.connects(), self.client.statistics().in_messages.load(Relaxed));
+        // Two tries, because the first may have been lost to a pause of this process.
+        if self.round_trip().await {
+            return true;
+        }
+        let before = traffic();
+        if self.round_trip().await {
+            return true;
+        }
+        if traffic() == before && self.client.connection_state() == State::Connected {
+            tracing::warn!("the NATS server is silent; reconnecting");
+            _ = timeout(PATIENCE, self.client.force_reconnect()).await;
+        }
+        false
+    }
+
+    /// True if the broker answers, which also proves that it has seen every earlier command.
+    ///
+    /// The request goes to its own inbox, so no other subscriber can change the outcome: it comes
+    /// back, or a client that has turned its echo off hears that nobody listens.
+    pub(super) async fn round_trip(&self) -> bool {
+        let inbox = self.client.new_inbox();
+        let request = Request::new().inbox(inbox.clone());
+        !matches!(self.send(inbox, request, PATIENCE / 2).await, Err(Unanswered::Failed))
+    }
+
+    /// A request whose answer may take the [`PATIENCE`].
     pub(super) async fn request(
         &self,
         subject: String,
-        payload: Bytes,
-        limit: Duration,
+        request: Request,
     ) -> Result<Message, Unanswered> {
         // An inbox of its own, because the client's shared one never forgets an unanswered request.
-        let request = Request::new().payload(payload).inbox(self.client.new_inbox()).timeout(None);
-        match timeout(limit, self.client.send_request(subject, request)).await {
+        self.send(subject, request.inbox(self.client.new_inbox()), PATIENCE).await
+    }
+
+    /// Publishes without waiting for more than room in the client. Returns whether there was.
+    pub(super) async fn publish(
+        &self,
+        subject: impl async_nats::subject::ToSubject,
+        payload: Bytes,
+    ) -> bool {
+        matches!(timeout(PATIENCE, self.client.publish(subject, payload)).await, Ok(Ok(())))
+    }
+
+    /// The client renews a subscription by itself after a reconnect.
+    pub(super) async fn subscribe(&self, subject: String) -> async_nats::Subscriber {
+        loop {
+            self.until_up().await;
+            match self.client.subscribe(subject.clone()).await {
+                Ok(subscriber) => return subscriber,
+                Err(_) => sleep(CHECK_INTERVAL).await,
+            }
+        }
+    }
+
+    async fn send(
+        &self,
+        subject: String,
+        request: Request,
+        limit: Duration,
+    ) -> Result<Message, Unanswered> {
+        match timeout(limit, self.client.send_request(subject, request.timeout(None))).await {
             Ok(Ok(answer)) => Ok(answer),
             Ok(Err(failure)) if failure.kind() == RequestErrorKind::NoResponders => {
                 Err(Unanswered::NobodyListens)

@@ -28,15 +28,13 @@ enum Kind {
     Address,
 }
 
-/// The key and the value.
-pub(super) fn write(sanction: &Sanction) -> (String, Vec<u8>) {
-    let (kind, key, id) = match &sanction.subject {
-        Subject::RevokedSession(session) => (Kind::Session, "session", session.to_string()),
-        Subject::DisabledAccount(user) => (Kind::Account, "account", user.to_string()),
-        Subject::BannedUser(user) => (Kind::User, "user", user.to_string()),
-        Subject::BannedNetwork(network) => (Kind::Address, "address", network.0.to_string()),
-    };
-    let key = format!("{key}.{}", token(&id));
+pub(super) fn key(subject: &Subject) -> String {
+    let (_, name, id) = parts(subject);
+    format!("{name}.{}", token(&id))
+}
+
+pub(super) fn write(sanction: &Sanction) -> Vec<u8> {
+    let (kind, _, id) = parts(&sanction.subject);
     let record = Record {
         version: VERSION,
         kind,
@@ -46,7 +44,23 @@ pub(super) fn write(sanction: &Sanction) -> (String, Vec<u8>) {
         lasts_ms: sanction.lasts.as_millis() as u64,
         ends_logins_before_us: sanction.ends_logins_before.map(|stamp| stamp.0),
     };
-    (key, serde_json::to_vec(&record).expect("a record is plain data"))
+    serde_json::to_vec(&record).expect("a record is plain data")
+}
+
+/// The kind, its name in keys, and the id.
+fn parts(subject: &Subject) -> (Kind, &'static str, String) {
+    match subject {
+        Subject::RevokedSession(session) => (Kind::Session, "session", session.to_string()),
+        Subject::DisabledAccount(user) => (Kind::Account, "account", user.to_string()),
+        Subject::BannedUser(user) => (Kind::User, "user", user.to_string()),
+        Subject::BannedNetwork(network) => (Kind::Address, "address", network.0.to_string()),
+    }
+}
+
+/// True for what a later release has written, which this one must not take for damage.
+pub(super) fn is_of_later_version(value: &[u8]) -> bool {
+    let record = serde_json::from_slice::<serde_json::Value>(value).unwrap_or_default();
+    record["version"].as_u64().is_some_and(|version| version > VERSION.into())
 }
 
 /// `None` for a damaged record, or one of another version.
@@ -77,7 +91,7 @@ mod tests {
         assert_eq!(stored.lines().count(), 5);
         for line in stored.lines() {
             let sanction = read(line.as_bytes()).expect(line);
-            assert_eq!(write(&sanction).1, line.as_bytes());
+            assert_eq!(write(&sanction), line.as_bytes());
             assert_eq!(read(line.replace("\"version\":1", "\"version\":2").as_bytes()), None);
         }
     }
@@ -85,7 +99,7 @@ mod tests {
     #[test]
     fn a_key_is_the_kind_and_the_sha_256_of_the_id() {
         let line = br#"{"version":1,"kind":"session","id":"abc","in_force":true,"issued_us":1,"lasts_ms":1,"later":0}"#;
-        let key = write(&read(line).unwrap()).0;
+        let key = key(&read(line).unwrap().subject);
         assert_eq!(key, "session.ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad");
     }
 }

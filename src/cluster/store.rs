@@ -1,182 +1,182 @@
-//! Keeps sanctions in JetStream, and applies those of other nodes.
+//! The cluster's sanctions: storing one, and looking up those that stand against a login.
 
 use super::{
-    Cluster,
-    broker::{Broker, CHECK_INTERVAL, PATIENCE},
+    broker::{Broker, PATIENCE},
+    bucket::{Bucket, Entry, Kind},
     record,
 };
 use crate::{
     error::BoxError,
+    ids::Session,
     sanctions::{Sanction, Subject, Timestamp},
 };
-use async_nats::jetstream::{self, kv};
-use futures_util::{StreamExt, stream};
-use std::{
-    convert::Infallible,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use futures_util::future::try_join_all;
+use std::{sync::Arc, time::Duration};
 use tokio::{
-    sync::watch,
-    time::{Instant, sleep, timeout},
+    sync::{Notify, watch},
+    time::timeout,
 };
 
-const BUCKET_BYTES: i64 = 64 << 20;
-
-/// Clients can cause bans, so those have a bucket of their own and cannot crowd out a revocation.
-const BUCKET_NAMES: [&str; 2] = ["revocations", "bans"];
-
-/// In the order of `BUCKET_NAMES`.
-pub(super) type Buckets = [kv::Store; 2];
-
-impl Cluster {
-    pub(crate) async fn store(&self, sanction: &Sanction) -> Result<(), String> {
-        let buckets = self.buckets.borrow().clone();
-        put(&self.broker, buckets, sanction).await
-    }
-
-    /// Stores without anyone waiting, so a failure only shows in the metrics.
-    pub(crate) fn store_later(&self, sanction: Sanction) {
-        let Ok(permit) = self.background_stores.clone().try_acquire_owned() else {
-            return self.broker.context.telemetry.metrics.cluster_failure("record_not_stored");
-        };
-        let (broker, buckets) = (self.broker.clone(), self.buckets.borrow().clone());
-        tokio::spawn(async move {
-            let _counted = put(&broker, buckets, &sanction).await;
-            drop(permit);
-        });
-    }
+pub(super) struct Store {
+    pub broker: Arc<Broker>,
+    pub status: watch::Sender<Status>,
+    /// Wakes the task that compares the store with what this node knows.
+    pub needs_repair: Notify,
 }
 
-async fn put(
-    broker: &Broker,
-    buckets: Option<Arc<Buckets>>,
-    sanction: &Sanction,
-) -> Result<(), String> {
-    let attempt = async {
-        let [revocations, bans] =
-            &*buckets.filter(|_| broker.is_up()).ok_or("NATS is unreachable")?;
-        let is_ban = matches!(sanction.subject, Subject::BannedUser(_) | Subject::BannedNetwork(_));
-        let (key, value) = record::write(sanction);
-        timeout(PATIENCE, if is_ban { bans } else { revocations }.put(key, value.into())).await??;
-        Ok::<_, BoxError>(())
-    };
-    attempt.await.map_err(|failure| {
-        broker.context.telemetry.metrics.cluster_failure("record_not_stored");
-        failure.to_string()
-    })
+/// How this node stands to the stored sanctions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Status {
+    Unreachable,
+    /// It reads a bucket from its start.
+    Loading,
+    InStep,
 }
 
-/// Follows the buckets for ever, reading them whole again after any doubt.
-pub(super) async fn follow(broker: Arc<Broker>, caught_up: watch::Sender<Option<Arc<Buckets>>>) {
-    broker.context.telemetry.metrics.cluster_link("sanctions", false);
-    let mut first_attempt = true;
-    loop {
-        broker.until_up().await;
-        let Err(failure) = follow_until_failure(&broker, &caught_up).await;
-        if caught_up.send_replace(None).is_some() | std::mem::take(&mut first_attempt) {
-            broker.context.telemetry.metrics.cluster_link("sanctions", false);
-            tracing::warn!(cause = ?failure.to_string(), "not following the cluster's sanctions; trying again");
+/// What a write does about the record that it finds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Conflict {
+    /// A new decision follows whatever is stored.
+    Supersede,
+    /// An old decision is only put back where a later one is not stored.
+    KeepLater,
+}
+
+impl Store {
+    pub(super) fn new(broker: Arc<Broker>) -> Self {
+        broker.context.telemetry.metrics.cluster_link("sanctions", false);
+        Self {
+            broker,
+            status: watch::Sender::new(Status::Unreachable),
+            needs_repair: Notify::new(),
         }
-        sleep(CHECK_INTERVAL).await;
     }
-}
 
-async fn follow_until_failure(
-    broker: &Broker,
-    caught_up: &watch::Sender<Option<Arc<Buckets>>>,
-) -> Result<Infallible, BoxError> {
-    let connects = || broker.client.statistics().connects.load(Relaxed);
-    let connects_at_start = connects();
-    let buckets =
-        Arc::new([open(broker, BUCKET_NAMES[0]).await?, open(broker, BUCKET_NAMES[1]).await?]);
-    let mut watches = Vec::new();
-    for (index, bucket) in buckets.iter().enumerate() {
-        let entries = timeout(PATIENCE, bucket.watch_with_history(">")).await??;
-        watches.push(entries.map(move |entry| (index, entry)));
+    pub(super) fn bucket(&self, kind: Kind) -> Bucket<'_> {
+        Bucket { broker: &self.broker, kind }
     }
-    let mut entries = stream::select_all(watches);
-    let mut seen = [0; 2];
-    let mut next_check = Instant::now();
-    loop {
-        // A watch can die silently, so it has to keep up with the revisions that the streams report.
-        let pause = tokio::time::sleep_until(next_check);
-        let checking = async {
-            pause.await;
-            Ok::<_, BoxError>([
-                last_revision(&buckets[0]).await?,
-                last_revision(&buckets[1]).await?,
-            ])
+
+    /// Every node listens here, and reads on at once.
+    pub(super) fn changed_subject(&self) -> String {
+        format!("{}.changed", self.broker.prefix)
+    }
+
+    /// Returns the status before.
+    pub(super) fn set_status(&self, status: Status) -> Status {
+        self.broker.context.telemetry.metrics.cluster_link("sanctions", status == Status::InStep);
+        self.status.send_replace(status)
+    }
+
+    /// Stores a decision of this node's. After a failure it is written back when that is possible.
+    pub(super) async fn save(&self, sanction: Sanction) -> Result<(), String> {
+        let outcome = if self.broker.is_up() {
+            timeout(2 * PATIENCE, self.write(sanction, Conflict::Supersede))
+                .await
+                .unwrap_or_else(|late| Err(late.into()))
+        } else {
+            Err("NATS is unreachable".into())
         };
-        let mut checking = std::pin::pin!(checking);
-        let mut due: Option<[u64; 2]> = None;
-        while due.is_none_or(|due| seen[0] < due[0] || seen[1] < due[1]) {
-            tokio::select! {
-                checked = &mut checking, if due.is_none() => due = Some(checked?),
-                next = timeout(PATIENCE, entries.next()) => match next {
-                    Ok(next) => {
-                        let (index, entry) = next.ok_or("the watch has ended")?;
-                        let entry = entry?;
-                        seen[index] = entry.revision;
-                        apply(broker, &entry);
-                    }
-                    Err(_) if due.is_none() => {}
-                    Err(_) => return Err("the watch has fallen behind".into()),
-                },
+        match outcome {
+            Ok(_) => Ok(()),
+            Err(failure) => {
+                self.note_unsaved();
+                Err(failure.to_string())
             }
         }
-        if connects() != connects_at_start {
-            return Err("the client has reconnected".into());
+    }
+
+    pub(super) fn note_unsaved(&self) {
+        self.broker.context.telemetry.metrics.cluster_failure("record_not_stored");
+        self.needs_repair.notify_one();
+    }
+
+    /// Writes by compare-and-set, so that a key's records are in the order of their stamps, by
+    /// which every node chooses. Returns whether anything was written.
+    pub(super) async fn write(
+        &self,
+        mut sanction: Sanction,
+        conflict: Conflict,
+    ) -> Result<bool, BoxError> {
+        const ATTEMPTS: usize = 100;
+        let (bucket, key) =
+            (self.bucket(Kind::of(&sanction.subject)), record::key(&sanction.subject));
+        for _ in 0..ATTEMPTS {
+            let found = bucket.get(&key).await?;
+            let value = found.as_ref().map_or(&[][..], |entry| &entry.value);
+            match (record::read(value), conflict) {
+                (Some(stored), _) if stored.is_same_decision(&sanction) => return Ok(false),
+                (Some(stored), Conflict::Supersede) => {
+                    sanction.supersede(&stored);
+                    self.enforce(&sanction);
+                }
+                (Some(stored), Conflict::KeepLater) if stored.issued >= sanction.issued => {
+                    return Ok(false);
+                }
+                (None, Conflict::KeepLater) if record::is_of_later_version(value) => {
+                    return Ok(false);
+                }
+                (_, _) => {}
+            }
+            let sequence = found.map_or(0, |entry| entry.sequence);
+            if bucket.put_if(&key, sequence, record::write(&sanction)).await? {
+                // Without this hint, the others find the record at their next check.
+                self.broker.publish(self.changed_subject(), Default::default()).await;
+                return Ok(true);
+            }
         }
-        if caught_up.borrow().is_none() {
-            caught_up.send_replace(Some(buckets.clone()));
-            broker.context.telemetry.metrics.cluster_link("sanctions", true);
-            tracing::info!("caught up with the cluster's sanctions");
+        Err("the key keeps changing".into())
+    }
+
+    /// Applies what is stored against `session` now. Following alone would leave a moment in which
+    /// a session that is revoked elsewhere logs in here.
+    pub(super) async fn look_up(&self, session: &Session) {
+        if !self.broker.is_up() || *self.status.borrow() == Status::Unreachable {
+            return;
         }
-        next_check = Instant::now() + CHECK_INTERVAL;
+        let get = async |subject: Subject| {
+            self.bucket(Kind::of(&subject)).get(&record::key(&subject)).await
+        };
+        match try_join_all(Subject::against(session).map(get)).await {
+            Ok(entries) => {
+                for sanction in
+                    entries.iter().flatten().filter_map(|entry| record::read(&entry.value))
+                {
+                    self.enforce(&sanction);
+                }
+            }
+            // The login goes on, so the node must not claim to be in step.
+            Err(failure) => self.lose_step(&failure),
+        }
     }
-}
 
-/// A bucket that exists is used as it is, so that an operator can give it replicas.
-async fn open(broker: &Broker, name: &str) -> Result<kv::Store, BoxError> {
-    let jetstream = jetstream::new(broker.client.clone());
-    let bucket = format!("{}-{name}", broker.prefix);
-    if let Ok(existing) = timeout(PATIENCE, jetstream.get_key_value(&bucket)).await? {
-        return Ok(existing);
+    pub(super) fn lose_step(&self, cause: &BoxError) {
+        if self.set_status(Status::Unreachable) != Status::Unreachable {
+            tracing::warn!(cause = ?cause.to_string(), "not following the cluster's sanctions; trying again");
+        }
     }
-    // A bucket is this stream. `create_key_value` first asks for account figures that NATS 2.9 lacks.
-    let config = jetstream::stream::Config {
-        name: format!("KV_{bucket}"),
-        subjects: vec![format!("$KV.{bucket}.>")],
-        max_messages_per_subject: 1,
-        max_age: broker.context.config.sanction_lifetime,
-        max_bytes: BUCKET_BYTES,
-        discard: jetstream::stream::DiscardPolicy::New,
-        allow_rollup: true,
-        allow_direct: true,
-        deny_delete: true,
-        num_replicas: 1,
-        ..Default::default()
-    };
-    timeout(PATIENCE, jetstream.create_stream(config)).await??;
-    Ok(timeout(PATIENCE, jetstream.get_key_value(bucket)).await??)
-}
 
-/// 0 if the bucket is empty.
-async fn last_revision(bucket: &kv::Store) -> Result<u64, BoxError> {
-    let state = timeout(PATIENCE, bucket.stream.get_info()).await??.state;
-    Ok(if state.messages == 0 { 0 } else { state.last_sequence })
-}
-
-fn apply(broker: &Broker, entry: &kv::Entry) {
-    if entry.operation != kv::Operation::Put {
-        return;
+    /// Applies an entry that is read for the first time.
+    pub(super) fn apply(&self, entry: &Entry) {
+        match record::read(&entry.value) {
+            Some(sanction) => self.enforce(&sanction),
+            // A deleted key lifts nothing.
+            None if entry.value.is_empty() => {}
+            None => {
+                let telemetry = &self.broker.context.telemetry;
+                telemetry.metrics.cluster_failure("record_unreadable");
+                let what = format!(
+                    "skipped record {}, which is damaged or of another version",
+                    entry.sequence
+                );
+                telemetry.trouble(None, &what);
+            }
+        }
     }
-    let Some(sanction) = record::read(&entry.value) else {
-        broker.context.telemetry.metrics.cluster_failure("record_unreadable");
-        return tracing::warn!(key = ?entry.key, "skipped a sanction that is damaged or of another version");
-    };
-    let age = Duration::from_micros(Timestamp::now().0.saturating_sub(sanction.issued.0));
-    let time_left = sanction.lasts.saturating_sub(age).min(broker.context.config.sanction_lifetime);
-    broker.registry.enforce(&sanction, time_left);
+
+    pub(super) fn enforce(&self, sanction: &Sanction) {
+        let age = Duration::from_micros(Timestamp::now().0.saturating_sub(sanction.issued.0));
+        let time_left =
+            sanction.lasts.saturating_sub(age).min(self.broker.context.config.sanction_lifetime);
+        self.broker.registry.enforce(sanction, time_left);
+    }
 }

@@ -18,8 +18,8 @@ pub enum JoinError {
 impl Hub {
     /// Makes sends, revocations, disablings and bans work across all nodes that share `prefix`.
     ///
-    /// Call it before serving. It waits up to 5 s for the stored sanctions; if NATS is down, the node
-    /// serves by itself and catches up later. `docs/cluster.md` lists the guarantees.
+    /// Call it before serving. It returns when the stored sanctions are loaded, which may take up to a
+    /// minute. If NATS cannot be reached in 5 s, the node serves by itself and catches up later. `docs/cluster.md` lists the guarantees.
     pub async fn join_cluster(
         &self,
         client: async_nats::Client,
@@ -40,7 +40,10 @@ impl Hub {
         Ok(())
     }
 
-    /// True while this node reaches NATS and has applied the stored sanctions. Made for readiness checks.
+    /// True while this node reaches NATS and has applied the stored sanctions.
+    ///
+    /// Alert on it, but use [`is_ready`](Self::is_ready) for a readiness probe: this one is false on
+    /// every node at once when NATS is down, although each still serves its own clients.
     pub fn is_in_cluster(&self) -> bool {
         self.cluster().is_some_and(Cluster::is_in_step)
     }

@@ -28,8 +28,9 @@ pub enum SanctionError {
     /// Nothing was done: the ban would outlast the configured `sanction_lifetime`, or has no length.
     #[error("a ban must last longer than zero and no longer than sanction_lifetime")]
     BadDuration,
-    /// It is in force on this node, but the cluster may not know. Call again.
-    #[error("in force on this node only, because it could not be stored: {0}")]
+    /// It is in force on this node, and may or may not have reached the cluster's store. The node
+    /// keeps trying for as long as it runs; call again to be sure.
+    #[error("in force on this node, but not confirmed by the cluster's store: {0}")]
     NotStored(String),
 }
 
@@ -118,7 +119,7 @@ impl Hub {
         let sanction = self.registry().issue(subject, in_force, lasts);
         match self.cluster() {
             Some(cluster) => {
-                Box::pin(cluster.store(&sanction)).await.map_err(SanctionError::NotStored)
+                Box::pin(cluster.store(sanction)).await.map_err(SanctionError::NotStored)
             }
             None => Ok(()),
         }

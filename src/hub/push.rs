@@ -2,11 +2,12 @@
 
 use super::Hub;
 use crate::{
+    ids::UserId,
     message::{SendError, ServerMessage, encode},
-    registry::{Delivery, Recipient, WhenFull},
+    registry::{Delivery, Presence, Recipient, WhenFull},
 };
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 
 impl Hub {
     /// Pushes a message without waiting for room. Fails only if the message cannot be sent to anyone.
@@ -46,13 +47,24 @@ impl Hub {
         Ok(recipients.iter().map(|to| self.registry().push(to, &envelope)).collect())
     }
 
-    async fn deliver(&self, to: &Recipient, envelope: &Bytes, when_full: WhenFull) -> Delivery {
-        let mut delivery = self.registry().deliver(to, envelope, when_full).await;
-        if let Some(cluster) = self.cluster() {
-            delivery.remote =
-                Box::pin(cluster.forward(to, envelope, when_full, !delivery.is_offline())).await;
+    /// Whether the user is connected, on this node or on any other of the cluster.
+    pub async fn presence(&self, user: impl Into<UserId>) -> Presence {
+        let user = user.into();
+        match self.cluster() {
+            _ if self.registry().holds(&(&user).into()) => Presence::Online,
+            Some(cluster) => Box::pin(cluster.presence(&user)).await,
+            None => Presence::Offline,
         }
-        delivery
+    }
+
+    async fn deliver(&self, to: &Recipient, envelope: &Bytes, when_full: WhenFull) -> Delivery {
+        let here = self.registry().deliver(to, envelope, when_full);
+        let Some(cluster) = self.cluster() else { return here.await };
+        // Side by side, so that no device elsewhere waits for one here that does not read.
+        let elsewhere =
+            Box::pin(cluster.forward(to, envelope, when_full, self.registry().holds(to)));
+        let (delivery, remote) = join(here, elsewhere).await;
+        Delivery { remote, ..delivery }
     }
 
     fn encode_push(&self, message: impl Into<ServerMessage>) -> Result<Bytes, SendError> {

@@ -2,7 +2,6 @@
 
 use super::{Hub, monitor::MonitorGuard};
 use crate::{
-    cluster::Interest,
     error::{DisconnectReason, Error, ErrorCode},
     ids::Session,
     message::{Closing, ReplyTo, SendError},
@@ -26,7 +25,6 @@ pub(crate) struct Registration {
     pub session: Option<Box<Session>>,
     /// The sum of the server's pauses until then. The client may send before its actor starts.
     pub paused_at_admission: Duration,
-    interest: Option<Interest>,
     _monitor: MonitorGuard,
 }
 
@@ -41,7 +39,6 @@ impl Hub {
             hub: self.clone(),
             queue,
             session: None,
-            interest: None,
             _monitor: self.keep_monitoring(),
         })
     }
@@ -51,8 +48,8 @@ impl Registration {
     /// Logs the connection in, or closes it with an error that answers `request`.
     pub(crate) async fn log_in(&mut self, session: Session, request: ReplyTo) -> Result<(), Error> {
         // First, so that other nodes find the user by the time the client hears of its login.
-        let interest = match self.hub.cluster() {
-            Some(cluster) => Some(Box::pin(cluster.hold(&session.user)).await),
+        let subscription = match self.hub.cluster() {
+            Some(cluster) => Some(Box::pin(cluster.prepare_login(&session)).await),
             None => None,
         };
         if !self.queue.is_open() {
@@ -75,14 +72,13 @@ impl Registration {
             return Err(self.refuse(|| subject.refusal(time_left), request));
         }
         self.session = Some(Box::new(session));
-        self.interest = interest;
+        self.queue.attach(subscription);
         Ok(())
     }
 
     /// Stops counting as one of its user's connections.
     pub(crate) fn log_out(&mut self) {
         self.hub.registry().log_out(self.queue.id);
-        self.interest = None;
     }
 
     /// Tells the client itself, so that a handler cannot ignore the error that it gets too.

@@ -63,9 +63,13 @@ struct State {
     actor: Option<Waker>,
     actor_task: Option<task::Id>,
     waiting: Waiting,
+    attachment: Option<Attachment>,
     holding: Holding,
     account: Account,
 }
+
+/// Something that lives for as long as the connection takes pushes.
+pub(crate) type Attachment = Arc<dyn std::fmt::Debug + Send + Sync>;
 
 /// Who waits for room.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -176,6 +180,14 @@ impl SendQueue {
         self.needs_actor.store(true, Relaxed);
     }
 
+    /// Keeps `attachment` until the order to close, which may be long before the handler is done.
+    pub(crate) fn attach(&self, attachment: Option<Attachment>) {
+        let mut state = self.state.lock();
+        if state.close.is_none() {
+            state.attachment = attachment;
+        }
+    }
+
     pub(crate) fn is_open(&self) -> bool {
         self.state.lock().close.is_none()
     }
@@ -188,6 +200,7 @@ impl SendQueue {
     fn close_with(&self, severity: Severity, closing: Closing) -> bool {
         let mut state = self.state.lock();
         let is_first = state.close.is_none();
+        state.attachment = None;
         if let Some(order) = &mut state.close {
             order.severity = order.severity.max(severity);
         } else {

@@ -49,6 +49,18 @@ pub enum Remote {
     Unreachable,
 }
 
+/// Whether a user is connected. Given by [`Hub::presence`](crate::Hub::presence).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Presence {
+    /// The user has an open connection, on this node or another.
+    Online,
+    /// No node that reaches the broker holds the user.
+    Offline,
+    /// The user is not on this node, and the broker or another node did not answer.
+    Unknown,
+}
+
 impl Delivery {
     /// True if at least one connection is known to have queued it, here or elsewhere.
     pub fn is_queued(&self) -> bool {
@@ -58,6 +70,11 @@ impl Delivery {
     /// True if the recipient is known not to be connected anywhere.
     pub fn is_offline(&self) -> bool {
         *self == Self::default()
+    }
+
+    #[cfg(feature = "nats")]
+    pub(crate) fn plus(self, other: Self) -> Self {
+        Self { queued: self.queued + other.queued, full: self.full + other.full, ..self }
     }
 
     fn count(mut self, outcome: Result<(), SendError>) -> Self {
@@ -80,6 +97,11 @@ impl Registry {
         let tables = self.tables.read();
         let outcomes = self.queues(&tables.connections, to).map(|queue| queue.push(envelope));
         outcomes.fold(Delivery::default(), Delivery::count)
+    }
+
+    /// True if the recipient has an open connection on this node.
+    pub(crate) fn holds(&self, to: &Recipient) -> bool {
+        self.queues(&self.tables.read().connections, to).any(|queue| queue.is_open())
     }
 
     pub(crate) async fn deliver(

@@ -7,7 +7,7 @@ mod eviction;
 mod index;
 
 pub(crate) use delivery::WhenFull;
-pub use delivery::{Delivery, Recipient, Remote};
+pub use delivery::{Delivery, Presence, Recipient, Remote};
 
 use crate::{
     buckets::BucketTable,
@@ -170,6 +170,11 @@ impl Registry {
         self.tables.write().enforce(sanction, time_left);
     }
 
+    #[cfg(feature = "nats")]
+    pub(crate) fn sanctions_lasting(&self, time: Duration) -> Vec<Sanction> {
+        self.tables.read().sanctions.lasting(time)
+    }
+
     /// Whom a ban for this connection's conduct falls on, if anyone.
     pub(crate) fn offender(&self, id: ConnectionId) -> Option<Subject> {
         self.tables.read().connections.offender(id.serial)
@@ -178,11 +183,7 @@ impl Registry {
 
 impl Tables {
     fn objection(&self, session: &Session) -> Option<(Subject, Duration)> {
-        for subject in [
-            Subject::DisabledAccount(session.user.clone()),
-            Subject::RevokedSession(session.id.clone()),
-            Subject::BannedUser(session.user.clone()),
-        ] {
+        for subject in Subject::against(session) {
             if let Some(time_left) = self.sanctions.time_left(&subject) {
                 return Some((subject, time_left));
             }

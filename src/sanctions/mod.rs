@@ -6,7 +6,7 @@ pub(crate) use table::SanctionTable;
 
 use crate::{
     error::{DisconnectReason, Error, ErrorCode},
-    ids::{Network, SessionId, UserId},
+    ids::{Network, Session, SessionId, UserId},
     message::{Closing, banned},
 };
 use std::time::{Duration, SystemTime};
@@ -52,6 +52,10 @@ impl Timestamp {
 }
 
 impl Sanction {
+    pub(crate) fn is_same_decision(&self, other: &Self) -> bool {
+        (self.issued, self.in_force) == (other.issued, other.in_force)
+    }
+
     /// Makes this the decision that follows `earlier`, whatever the clocks say.
     pub(crate) fn supersede(&mut self, earlier: &Self) {
         self.issued = self.issued.max(Timestamp(earlier.issued.0.saturating_add(1)));
@@ -64,6 +68,15 @@ impl Sanction {
 }
 
 impl Subject {
+    /// The subjects that can keep `session` from logging in, the weightiest first.
+    pub(crate) fn against(session: &Session) -> [Self; 3] {
+        [
+            Self::DisabledAccount(session.user.clone()),
+            Self::RevokedSession(session.id.clone()),
+            Self::BannedUser(session.user.clone()),
+        ]
+    }
+
     /// What a client is told.
     pub(crate) fn refusal(&self, time_left: Duration) -> Refusal {
         match self {

@@ -38,7 +38,8 @@ impl SanctionTable {
     pub(crate) fn insert(&mut self, sanction: &Sanction, time_left: Duration) -> bool {
         let subject = &sanction.subject;
         if let Some((known, ends)) = self.rows.get(subject) {
-            if known.issued >= sanction.issued {
+            // Of two with one stamp, the one that the store has is the one that comes last.
+            if known.issued > sanction.issued || known.is_same_decision(sanction) {
                 return false;
             }
             self.by_end.remove(&(*ends, subject.clone()));
@@ -55,6 +56,17 @@ impl SanctionTable {
     pub(crate) fn time_left(&self, subject: &Subject) -> Option<Duration> {
         let (_, ends) = self.rows.get(subject).filter(|(sanction, _)| sanction.in_force)?;
         Some(ends.duration_since(Instant::now())).filter(|left| !left.is_zero())
+    }
+
+    /// The decisions with more than `time` left, lifted ones included.
+    #[cfg(feature = "nats")]
+    pub(crate) fn lasting(&self, time: Duration) -> Vec<Sanction> {
+        let until = Instant::now() + time;
+        self.rows
+            .values()
+            .filter(|(_, ends)| *ends > until)
+            .map(|(sanction, _)| sanction.clone())
+            .collect()
     }
 
     pub(crate) fn count(&mut self) -> usize {

@@ -168,7 +168,7 @@ impl Exchange {
     }
 
     fn warn(&self, what: &str) {
-        self.context.telemetry.listener_trouble(Some(self.address()), &what);
+        self.context.telemetry.trouble(Some(self.address()), &what);
     }
 
     fn address(&self) -> IpAddr {

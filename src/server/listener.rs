@@ -69,7 +69,7 @@ impl Listener {
                 // Most likely out of file descriptors. The socket stays in the backlog, so do not spin.
                 Err(failure) => {
                     let what = format!("cannot accept a connection; trying again: {failure}");
-                    context.telemetry.listener_trouble(None, &what);
+                    context.telemetry.trouble(None, &what);
                     let has_freed_some = shed(&mut slots, context);
                     sleep(if has_freed_some { Duration::from_millis(1) } else { RETRY }).await;
                 }
@@ -103,6 +103,6 @@ impl Listener {
 fn shed(slots: &mut Slots, context: &ServerContext) -> bool {
     let Some(Network(address)) = slots.shed(context.clock.running_time()) else { return false };
     let what = "dropped unfinished handshakes of the address that holds most";
-    context.telemetry.listener_trouble(Some(address), &what);
+    context.telemetry.trouble(Some(address), &what);
     true
 }

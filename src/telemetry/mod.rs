@@ -98,8 +98,8 @@ impl Telemetry {
         }
     }
 
-    /// Something went wrong with a socket that the operator can mend.
-    pub(crate) fn listener_trouble(&self, address: Option<IpAddr>, what: &dyn std::fmt::Display) {
+    /// Something has gone wrong that the operator can mend. `what` must hold no text of a client's.
+    pub(crate) fn trouble(&self, address: Option<IpAddr>, what: &dyn std::fmt::Display) {
         if let Some(skipped) = self.causes.spend() {
             tracing::warn!(address = address.map(display), skipped, "{what}");
         }

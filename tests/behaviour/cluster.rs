@@ -369,3 +369,17 @@ async fn a_push_over_the_brokers_payload_limit_fails_alone() {
         );
     }
 }
+
+#[tokio::test]
+#[ignore = "needs scripts/test-services"]
+async fn any_node_can_tell_whether_a_user_is_online() {
+    use sovereign_envelope::Presence::{Offline, Online, Unknown};
+    let ((path, wire), prefix) = (breakable_path().await, fresh_prefix());
+    let (a, b) = (node(&path, &prefix).await, node(&service("TEST_NATS"), &prefix).await);
+    let mut client = b.pipe().logged_in("ada/s").await;
+    assert_eq!([a.hub().presence("ada").await, b.hub().presence("ada").await], [Online; 2]);
+    assert_eq!(a.hub().presence("bob").await, Offline);
+    client.alive().await;
+    wire.send_replace(Wire::Frozen);
+    assert_eq!(a.hub().presence("ada").await, Unknown);
+}

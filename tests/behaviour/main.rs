@@ -5,6 +5,8 @@ mod client;
 #[path = "../support/frames.rs"]
 mod frames;
 mod harness;
+#[cfg(feature = "nats")]
+mod nats;
 mod script;
 
 mod addresses_and_bans;
@@ -12,6 +14,8 @@ mod backend_errors;
 mod catalog_stability;
 #[cfg(feature = "nats")]
 mod cluster;
+#[cfg(feature = "nats")]
+mod cluster_faults;
 mod configuration;
 mod contract;
 mod deadlines;

@@ -1,0 +1,124 @@
+//! Pushes to other nodes, and the question whether any of them holds a user.
+
+use super::{
+    Cluster,
+    broker::{Broker, PATIENCE},
+    push::{FULL, NOBODY, ONLINE, PROBE, Push, QUEUED},
+};
+use crate::{
+    error::BoxError,
+    ids::UserId,
+    registry::{Presence, Recipient, Remote, WhenFull},
+};
+use async_nats::StatusCode;
+use bytes::Bytes;
+use futures_util::StreamExt;
+use prost::Message;
+use std::time::Duration;
+use tokio::time::{Instant, timeout, timeout_at};
+
+/// The wait before the first probe. It doubles with each.
+const FIRST_PROBE: Duration = Duration::from_millis(5);
+
+impl Cluster {
+    /// `is_here` says whether this node holds the recipient too.
+    pub(crate) async fn forward(
+        &self,
+        to: &Recipient,
+        envelope: &Bytes,
+        when_full: WhenFull,
+        is_here: bool,
+    ) -> Remote {
+        let broker = &self.broker;
+        let (subject, serial, is_here) = match to {
+            Recipient::Connection(id) if id.node == broker.node => return Remote::Nobody,
+            Recipient::Connection(id) => (broker.node_subject(id.node), id.serial, false),
+            Recipient::User(user) => (broker.user_subject(user), 0, is_here),
+        };
+        let wait_for_room = when_full == WhenFull::Wait;
+        let push =
+            Push { from_node: broker.node, envelope: envelope.clone(), wait_for_room, serial };
+        let payload = Bytes::from(push.encode_to_vec());
+        let outcome = if !broker.is_up() || payload.len() > broker.client.max_payload() {
+            Remote::Unreachable
+        } else if is_here {
+            // This node's own subscription hides whether there are others, so there is no answer to wait for.
+            if broker.publish(subject, payload).await {
+                Remote::Unconfirmed
+            } else {
+                Remote::Unreachable
+            }
+        } else {
+            let waiting =
+                if wait_for_room { broker.context.config.write_timeout } else { Duration::ZERO };
+            // Only one node listens on its own subject, so there its "nobody" is final.
+            let final_answers: &[_] = match to {
+                Recipient::Connection(_) => &[QUEUED, FULL, NOBODY],
+                Recipient::User(_) => &[QUEUED, FULL],
+            };
+            match timeout(PATIENCE + waiting, ask(broker, subject, payload, final_answers)).await {
+                Ok(Ok(QUEUED)) => Remote::Queued,
+                Ok(Ok(FULL)) => Remote::Full,
+                Ok(Ok(_)) => Remote::Nobody,
+                Ok(Err(_)) | Err(_) => Remote::Unreachable,
+            }
+        };
+        if outcome == Remote::Unreachable {
+            broker.context.telemetry.metrics.cluster_failure("push_unreachable");
+        }
+        outcome
+    }
+
+    pub(crate) async fn presence(&self, user: &UserId) -> Presence {
+        let broker = &self.broker;
+        if !broker.is_up() {
+            return Presence::Unknown;
+        }
+        match timeout(PATIENCE, ask(broker, broker.user_subject(user), PROBE.into(), &[ONLINE]))
+            .await
+        {
+            Ok(Ok(ONLINE)) => Presence::Online,
+            Ok(Ok(_)) => Presence::Offline,
+            Ok(Err(_)) | Err(_) => Presence::Unknown,
+        }
+    }
+}
+
+/// Sends a request, and returns the first of the `final_answers` that comes.
+///
+/// A node's "nobody" speaks only for that node, and is often the quickest answer. So it stands only
+/// once the broker says that no node listens any more, which probes find out.
+async fn ask(
+    broker: &Broker,
+    subject: String,
+    payload: Bytes,
+    final_answers: &[&'static [u8]],
+) -> Result<&'static [u8], BoxError> {
+    let (client, inbox) = (&broker.client, broker.client.new_inbox());
+    let mut answers = client.subscribe(inbox.clone()).await?;
+    client.publish_with_reply(subject.clone(), inbox.clone(), payload).await?;
+    let (mut next_probe, mut probe_wait) = (None, FIRST_PROBE);
+    loop {
+        let answer = match next_probe {
+            None => answers.next().await,
+            Some(at) => match timeout_at(at, answers.next()).await {
+                Ok(answer) => answer,
+                Err(late) if probe_wait > PATIENCE / 2 => return Err(late.into()),
+                Err(_) => {
+                    client.publish_with_reply(subject.clone(), inbox.clone(), PROBE.into()).await?;
+                    probe_wait *= 2;
+                    next_probe = Some(Instant::now() + probe_wait);
+                    continue;
+                }
+            },
+        };
+        let answer = answer.ok_or("the client has closed")?;
+        if answer.status == Some(StatusCode::NO_RESPONDERS) {
+            return Ok(NOBODY);
+        }
+        if let Some(known) = final_answers.iter().find(|known| answer.payload == **known) {
+            return Ok(known);
+        }
+        next_probe.get_or_insert(Instant::now() + probe_wait);
+    }
+}
