@@ -20,15 +20,31 @@ impl Error {
 impl From<tokio_postgres::Error> for Error {
     fn from(failure: tokio_postgres::Error) -> Self {
         let Some(exception) = failure.as_db_error() else {
-            return Self::new(ErrorCode::DATABASE_ERROR).with_cause(failure);
+            // Its source is left out, since that of a failed conversion may quote the value.
+            let io = std::error::Error::source(&failure)
+                .and_then(|cause| cause.downcast_ref::<std::io::Error>());
+            let cause = match io {
+                Some(io) => format!("{failure}: {}", io.kind()),
+                None => failure.to_string(),
+            };
+            return Self::new(ErrorCode::DATABASE_ERROR).with_cause(cause);
         };
         let mut error = Self::from_database_detail(exception.detail().unwrap_or_default());
-        // The exception's own `Display` would put the detail's row values in the log.
+        // Its message, detail and hint may all quote values, so only codes and names are logged.
         let about = error.cause.take().map(|cause| cause.to_string()).unwrap_or_default();
-        error.with_cause(format!(
-            "SQLSTATE {}: {} ({about})",
-            exception.code().code(),
-            exception.message()
-        ))
+        let mut cause = format!("SQLSTATE {} ({about})", exception.code().code());
+        for (what, name) in [
+            ("schema", exception.schema()),
+            ("table", exception.table()),
+            ("column", exception.column()),
+            ("datatype", exception.datatype()),
+            ("constraint", exception.constraint()),
+            ("routine", exception.routine()),
+        ] {
+            if let Some(name) = name {
+                cause += &format!(" {what}={name}");
+            }
+        }
+        error.with_cause(cause)
     }
 }
