@@ -4,10 +4,11 @@ use super::{Error, ErrorCode, catalog::Entry};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
-/// The structured JSON error of UMS. Unknown fields are ignored.
+/// An error of UMS, from either of its JSON forms: that of its SDKs, or the Problem Details of its
+/// HTTP API. Unknown fields are ignored.
 ///
 /// As an [`Error`], the client gets the mapped code with the catalog's text, and the log gets
-/// `code` and `graphRequestId`. An unknown `AUTH_nnn` becomes 7000 + nnn; any other code, 9001.
+/// the code and the trace key. An unknown `AUTH_nnn` becomes 7000 + nnn; any other code, 9001.
 ///
 /// ```
 /// use sovereign_envelope::{Error, UmsError};
@@ -17,7 +18,7 @@ use std::fmt;
 /// # Ok::<(), serde_json::Error>(())
 /// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
-#[serde(rename_all = "camelCase")]
+#[serde(rename_all = "camelCase", try_from = "EitherForm")]
 #[non_exhaustive]
 pub struct UmsError {
     /// The code, such as `AUTH_101`.
@@ -31,9 +32,12 @@ pub struct UmsError {
     /// What the check asked for.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub target: Option<String>,
-    /// The key into UMS's audit trail.
+    /// The key into UMS's audit trail. Problem Details have only their `errorId` for it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub graph_request_id: Option<String>,
+    /// The trace key of Problem Details.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error_id: Option<String>,
     /// When the permissions run out, in ISO 8601.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub valid_until: Option<String>,
@@ -42,10 +46,56 @@ pub struct UmsError {
     pub occurred_at: Option<String>,
 }
 
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct EitherForm {
+    /// Beside an `errorCode` it may be anything.
+    #[serde(default)]
+    code: serde_json::Value,
+    error_code: Option<String>,
+    message: Option<String>,
+    detail: Option<String>,
+    primitive: Option<String>,
+    target: Option<String>,
+    graph_request_id: Option<String>,
+    error_id: Option<String>,
+    valid_until: Option<String>,
+    occurred_at: Option<String>,
+}
+
+impl TryFrom<EitherForm> for UmsError {
+    type Error = &'static str;
+
+    fn try_from(form: EitherForm) -> Result<Self, Self::Error> {
+        let code = match (form.error_code, form.code) {
+            (Some(code), _) | (None, serde_json::Value::String(code)) => code,
+            (None, _) => return Err("missing field `code` or `errorCode`"),
+        };
+        Ok(Self {
+            code,
+            message: form.message.or(form.detail),
+            primitive: form.primitive,
+            target: form.target,
+            graph_request_id: form.graph_request_id.or_else(|| form.error_id.clone()),
+            error_id: form.error_id,
+            valid_until: form.valid_until,
+            occurred_at: form.occurred_at,
+        })
+    }
+}
+
 impl fmt::Display for UmsError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "UMS {}", self.code)?;
-        self.graph_request_id.iter().try_for_each(|id| write!(f, " graphRequestId={id}"))
+        if let Some(id) = &self.graph_request_id
+            && self.graph_request_id != self.error_id
+        {
+            write!(f, " graphRequestId={id}")?;
+        }
+        if let Some(id) = &self.error_id {
+            write!(f, " errorId={id}")?;
+        }
+        Ok(())
     }
 }
 

@@ -62,6 +62,21 @@ mod authorization {
     }
 
     #[test]
+    fn problem_details_are_read_too() {
+        let problem = json!({
+            "type": "about:blank", "title": "Forbidden", "status": 403, "detail": "Not for you",
+            "errorCode": "AUTH_101", "errorId": "e-7", "code": 403,
+        });
+        let failure: UmsError = serde_json::from_value(problem).unwrap();
+        assert_eq!(
+            (failure.to_string(), failure.message.as_deref()),
+            ("UMS AUTH_101 errorId=e-7".into(), Some("Not for you"))
+        );
+        assert_eq!(Error::from(failure).code().get(), 7101);
+        assert!(serde_json::from_value::<UmsError>(json!({ "title": "Forbidden" })).is_err());
+    }
+
+    #[test]
     fn the_json_round_trips_with_or_without_optional_fields() {
         let full = json!({
             "code": "AUTH_101", "message": "m", "primitive": "RequiresScope", "target": "A.B", "graphRequestId": "g",
@@ -190,6 +205,23 @@ mod postgres {
 
     #[tokio::test]
     #[ignore = "needs scripts/test-services"]
+    async fn the_cause_has_names_and_never_a_value() {
+        let database = Database::connect().await;
+        let duplicate = "create temp table tokens (t text primary key); insert into tokens values ('secret'), ('secret')";
+        for (sql, names) in [
+            ("select 'secret'::uuid", "22P02 (the detail is no known code) routine=string_to_uuid"),
+            (duplicate, "table=tokens constraint=tokens_pkey"),
+        ] {
+            let error = Error::from(database.0.batch_execute(sql).await.unwrap_err());
+            assert!(
+                !format!("{error:?}").contains("secret") && format!("{error:?}").contains(names),
+                "{error:?}"
+            );
+        }
+    }
+
+    #[tokio::test]
+    #[ignore = "needs scripts/test-services"]
     async fn an_exception_reaches_a_websocket_client() {
         let (log, _capturing) = Log::capture();
         let server = Server::new(no_login().build().unwrap(), Database::connect().await);
@@ -204,7 +236,8 @@ mod postgres {
         client.alive().await;
         let log = log.text();
         assert!(
-            log.contains("SQLSTATE P0001: from the function (DB0204)")
+            log.contains("SQLSTATE P0001 (DB0204)")
+                && !log.contains("from the function")
                 && !log.contains("ciphertext"),
             "{log}"
         );
