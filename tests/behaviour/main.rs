@@ -16,6 +16,8 @@ mod catalog_stability;
 mod cluster;
 #[cfg(feature = "nats")]
 mod cluster_faults;
+#[cfg(feature = "nats")]
+mod cluster_model;
 mod configuration;
 mod contract;
 mod deadlines;
