@@ -128,6 +128,9 @@ settings! {
     /// The most sockets in their TLS or HTTP handshake. Beyond it, the address that holds most
     /// loses its oldest. Default: 4,096.
     max_handshakes: usize = 4_096;
+    /// The most tasks of [`Connection::spawn`](crate::Connection::spawn) for one connection; a
+    /// further request gets 3004. Default: 32.
+    max_spawned_requests: usize = 32;
     /// How much is read ahead while the handler is busy. Default: 256 KiB.
     max_read_ahead_bytes: usize = 256 * KIB;
     /// The bytes that all connections may hold together, in queues, waiting requests and parts of

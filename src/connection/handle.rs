@@ -27,6 +27,10 @@ impl<S> Connection<S> {
     }
 
     /// A handle that answers the message being handled later, from any task.
+    ///
+    /// Nothing guards that task, and dropping the handle sends nothing. [`spawn`](Self::spawn) sees
+    /// to it that the client gets an answer.
+    #[must_use]
     pub fn responder(&self) -> Responder {
         Responder { queue: self.registration.queue.clone(), to: self.request.reply_to() }
     }
@@ -96,14 +100,19 @@ impl<S> fmt::Debug for Connection<S> {
 /// Answers one request after its handler has returned.
 #[derive(Clone)]
 pub struct Responder {
-    queue: Arc<SendQueue>,
-    to: ReplyTo,
+    pub(super) queue: Arc<SendQueue>,
+    pub(super) to: ReplyTo,
 }
 
 impl Responder {
-    /// Like [`Connection::reply`].
+    /// Like [`Connection::reply`]. A message that cannot be sent at all, because it is too large or of
+    /// a reserved type, is answered with that error in its place.
     pub fn reply(&self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
-        self.queue.reply(&message.into(), &self.to.id, Caller::Elsewhere)
+        let outcome = self.queue.reply(&message.into(), &self.to.id, Caller::Elsewhere);
+        if let Err(unsendable @ (SendError::TooLarge { .. } | SendError::ReservedType)) = outcome {
+            _ = self.clone().fail(Error::from(unsendable).with_cause(unsendable));
+        }
+        outcome
     }
 
     /// Answers as if the handler had returned `error`.

@@ -6,6 +6,7 @@ mod guard;
 mod handle;
 mod handler;
 mod read_ahead;
+mod spawn;
 mod stall;
 mod state;
 mod timer;

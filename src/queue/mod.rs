@@ -26,7 +26,7 @@ use std::{
     net::IpAddr,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
     task::Waker,
     time::Duration,
@@ -41,6 +41,8 @@ pub(crate) struct SendQueue {
     pub id: ConnectionId,
     /// Behind any trusted proxies.
     pub address: Option<IpAddr>,
+    /// How many tasks of `Connection::spawn` have yet to answer.
+    pub spawned_requests: AtomicUsize,
     state: Mutex<State>,
     room: Notify,
     /// The actor must call `take` before it goes on to the next request. It checks this without the lock.
@@ -106,6 +108,7 @@ impl SendQueue {
             context,
             id,
             address,
+            spawned_requests: AtomicUsize::new(0),
             room: Notify::new(),
             needs_actor: AtomicBool::new(false),
             socket_blocked: AtomicBool::new(false),
@@ -127,6 +130,17 @@ impl SendQueue {
             },
             || reply.to_bytes(),
         )
+    }
+
+    /// Queues a reply as [`push_waiting`](Self::push_waiting) does a push.
+    pub(crate) async fn reply_waiting(
+        &self,
+        message: &ServerMessage,
+        id: &str,
+    ) -> Result<(), SendError> {
+        let envelope =
+            Outgoing::new(message, id, self.context.config.max_envelope_bytes)?.to_bytes();
+        self.push_waiting(&envelope).await
     }
 
     /// Sends an error, and closes after a fatal one.

@@ -175,3 +175,32 @@ async fn the_handlers_lines_and_error_lines_name_their_request() {
     assert!(text.contains("id=\"one\" of_type=20"));
     assert!(text.lines().all(|line| line.starts_with("20") && !line.contains(&"y".repeat(100))));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_spawned_request_is_answered_whatever_becomes_of_it() {
+    let (log, _capturing) = Log::capture();
+    let mut client = Relay::new(no_login()).pipe();
+    for (command, code) in [("panic", 9001), ("hang", 9001), ("fail", 4005), ("70000", 3003)] {
+        client.send(&post(command, &format!("spawn:{command}"))).await;
+        client.send(&post("next", "c")).await;
+        client.echo("next").await;
+        client.error(code, command).await;
+        assert!(log.text().contains(&format!("request_id=\"{command}\"")), "{}", log.text());
+    }
+    client.send(&post("r", "respond:70000")).await;
+    client.error(3003, "r").await;
+    client.alive().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn spawned_requests_are_bounded_and_their_replies_wait_for_a_slow_reader() {
+    let mut client = Relay::new(unlimited()).pipe();
+    client.write(&binary(&post("r", "spawn:60000")).repeat(33)).await;
+    client.error(3004, "r").await;
+    for _ in 0..32 {
+        client.notice("r").await;
+        sleep(300 * MS).await;
+    }
+    client.send(&post("again", "spawn:1")).await;
+    assert_eq!(client.notice("again").await, "x");
+}

@@ -141,6 +141,22 @@ async fn obey(conn: &mut Connection<State>, command: &str) -> Result<(), Error> 
                 assert!(conn.hub().send_waiting(conn.id(), numbered(number)).await?.is_queued());
             }
         }
+        "spawn" => {
+            let argument = argument.to_owned();
+            return conn.spawn(async move {
+                sleep(Duration::from_secs(1)).await;
+                match &*argument {
+                    "panic" => panic!("secret detail"),
+                    "hang" => std::future::pending().await,
+                    "fail" => Err(ErrorCode::GROUP_FULL.into()),
+                    _ => Ok(notice("x".repeat(number))),
+                }
+            });
+        }
+        "respond" => {
+            _ = conn.responder().reply(notice("x".repeat(number)));
+            return Ok(());
+        }
         "later" => {
             let responder = conn.responder();
             tokio::spawn(async move {
