@@ -2,7 +2,7 @@
 
 use crate::{
     buckets::BucketTable, clock::Clock, config::Config, ids::UserId, memory::MemoryBudget,
-    telemetry::Telemetry,
+    proto::MessageType, telemetry::Telemetry,
 };
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -19,6 +19,16 @@ pub(crate) struct ServerContext {
 
 impl ServerContext {
     pub(crate) fn new(config: Config) -> Arc<Self> {
+        for &(type_number, _) in &config.type_rates {
+            let is_heartbeat =
+                matches!(type_number.try_into(), Ok(MessageType::Ping | MessageType::Pong));
+            if !is_heartbeat && !config.is_for_handler(type_number) {
+                tracing::warn!(
+                    type_number,
+                    "rate_for names a type that is never accepted; is an extra_type missing?"
+                );
+            }
+        }
         Arc::new(Self {
             memory: MemoryBudget::new(config.memory_budget),
             config: Arc::new(config),

@@ -9,7 +9,7 @@ pub(crate) use address::parse_address;
 pub use check::ConfigError;
 pub use rate::Rate;
 
-use crate::proto::MessageType;
+use crate::{message::ClientMessage, proto::MessageType};
 use ipnet::IpNet;
 use std::{net::IpAddr, time::Duration};
 
@@ -198,6 +198,12 @@ impl Config {
     /// See [`ConfigBuilder::max_queued_bytes`].
     pub fn max_queued_bytes(&self) -> usize {
         self.max_queued_bytes.unwrap_or(MIB.max(self.max_envelope_bytes.saturating_mul(16)))
+    }
+
+    /// True for the types that a client may send to the handler.
+    #[inline]
+    pub(crate) fn is_for_handler(&self, type_number: i32) -> bool {
+        ClientMessage::has_type(type_number) || self.extra_types.contains(&type_number)
     }
 
     /// The rate for an envelope of this type and size, if it pays from a bucket of the type's own.

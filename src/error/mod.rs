@@ -46,8 +46,13 @@ const MAX_MESSAGE_BYTES: usize = 512;
 impl Error {
     /// The error with the catalog's text. A code that is in no catalog is non-fatal, with status 500.
     pub fn new(code: ErrorCode) -> Self {
-        code.entry()
-            .map_or_else(|| Self::plain(code, "The request failed", 500), |entry| (*entry).into())
+        match code.entry() {
+            Some(entry) => Self {
+                close_code: entry.close_code,
+                ..Self::plain(code, entry.message, entry.http_status)
+            },
+            None => Self::plain(code, "The request failed", 500),
+        }
     }
 
     /// A 9001 whose cause goes to the log. Made for `map_err(Error::internal)`.
@@ -181,11 +186,19 @@ impl From<ErrorCode> for Error {
 }
 
 impl From<Entry> for Error {
+    /// An entry's fields are public, so it may be one that no catalog would allow. Then a code that is
+    /// fatal keeps its close code, 9001 and 9002 keep their text, a status outside 400–599 becomes 500,
+    /// and a code below 1 becomes 9001.
     fn from(entry: Entry) -> Self {
-        Self {
-            close_code: entry.close_code,
-            ..Self::plain(entry.code, entry.message, entry.http_status)
+        let code = if entry.code.get() > 0 { entry.code } else { ErrorCode::INTERNAL_ERROR };
+        let mut error = Self::new(code);
+        if entry.message != error.message {
+            error = error.with_message(entry.message);
         }
+        error.http_status =
+            if (400..600).contains(&entry.http_status) { entry.http_status } else { 500 };
+        error.close_code = error.close_code.or(entry.close_code);
+        error
     }
 }
 

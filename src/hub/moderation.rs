@@ -2,7 +2,7 @@
 
 use super::Hub;
 use crate::{
-    error::Error,
+    error::{Error, ErrorCode},
     ids::{ConnectionId, SessionId, UserId},
     sanctions::Subject,
 };
@@ -19,6 +19,8 @@ pub enum BanTarget {
 }
 
 /// Why a revocation, a disabling or a ban did not take full effect.
+///
+/// With `?`, bad input becomes 3001 with status 400, and `NotStored` becomes 9001.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum SanctionError {
@@ -128,7 +130,12 @@ impl Hub {
 
 impl From<SanctionError> for Error {
     fn from(failure: SanctionError) -> Self {
-        Self::internal(failure)
+        match failure {
+            SanctionError::ExemptAddress | SanctionError::BadDuration => {
+                Self::new(ErrorCode::MALFORMED_MESSAGE).with_message(failure.to_string())
+            }
+            SanctionError::NotStored(_) => Self::internal(failure),
+        }
     }
 }
 

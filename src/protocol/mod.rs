@@ -13,7 +13,7 @@ pub use incoming::{Incoming, PEEK_BYTES};
 use crate::{
     config::Config,
     error::{CloseCode, DisconnectReason, Error, ErrorCode},
-    message::{CheckedMessage, ClientMessage, Closing, Peek, ReplyTo, Request, banned},
+    message::{CheckedMessage, Closing, Peek, ReplyTo, Request, banned},
     proto::{MessageType, Ping, Pong},
 };
 use deadlines::Deadlines;
@@ -200,10 +200,8 @@ impl Protocol {
 
     #[inline]
     fn is_for_handler(&self, request: &Request) -> bool {
-        let type_number = request.type_number;
         request.id_len() <= self.config.max_request_id_bytes
-            && (ClientMessage::has_type(type_number)
-                || self.config.extra_types.contains(&type_number))
+            && self.config.is_for_handler(request.type_number)
     }
 
     #[inline]

@@ -243,3 +243,26 @@ mod postgres {
         );
     }
 }
+
+#[test]
+fn an_entry_that_no_catalog_would_allow_is_harmless() {
+    let changed = |code: i32, change: fn(&mut Entry)| {
+        let mut entry = *ErrorCode::new(code).entry().unwrap();
+        change(&mut entry);
+        Error::from(entry)
+    };
+    assert_eq!(summary(changed(1005, |entry| entry.close_code = None)), (1005, 401, Some(4004)));
+    assert_eq!(summary(changed(4001, |entry| entry.http_status = 101)), (4001, 500, None));
+    assert_eq!(changed(4001, |entry| entry.code = ErrorCode::new(0)).code().get(), 9001);
+    assert!(!changed(9001, |entry| entry.message = "secret").to_json().contains("secret"));
+    assert!(!changed(4001, |entry| entry.message = "").message().is_empty());
+    assert_eq!(changed(4001, |entry| entry.message = "x".repeat(9999).leak()).message().len(), 512);
+}
+
+#[test]
+fn a_sanction_with_bad_input_is_a_400() {
+    use sovereign_envelope::SanctionError::{BadDuration, ExemptAddress, NotStored};
+    let statuses = [BadDuration, ExemptAddress, NotStored(String::new())]
+        .map(|failure| Error::from(failure).http_status());
+    assert_eq!(statuses, [400, 400, 500]);
+}

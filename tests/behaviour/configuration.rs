@@ -95,3 +95,13 @@ fn the_limits_in_force_can_be_read() {
     );
     assert_eq!((config.rate().burst(), config.idle_timeout()), (10, 90 * SECOND));
 }
+
+#[test]
+fn a_rate_for_a_type_that_is_never_accepted_gets_a_warning() {
+    let (log, _capturing) = crate::harness::Log::capture();
+    let rate = Rate::per_second(1, 1);
+    crate::harness::Relay::new(
+        Config::builder().extra_type(100).rate_for(100, rate).rate_for(60, rate).rate_for(21, rate),
+    );
+    assert!(log.text().lines().count() == 1 && log.text().contains("type_number=21"));
+}
