@@ -78,6 +78,7 @@ pub struct Session {
 
 impl Session {
     /// A session that does not expire.
+    #[must_use]
     pub fn new(user: impl Into<UserId>, id: impl Into<SessionId>) -> Self {
         Self { user: user.into(), id: id.into(), expiry: None }
     }

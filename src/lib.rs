@@ -40,6 +40,9 @@ mod connection;
 
 mod server;
 
+pub use bytes::Bytes;
+pub use prost;
+
 pub use config::{Config, ConfigBuilder, ConfigError, Rate};
 pub use connection::{Admission, Connection, Handler, Responder};
 #[cfg(feature = "ums")]

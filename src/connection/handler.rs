@@ -6,7 +6,7 @@ use crate::{
     message::{CheckedMessage, ClientMessage},
 };
 use http::{HeaderMap, Uri};
-use std::{fmt, net::IpAddr};
+use std::{fmt, net::IpAddr, sync::Arc};
 
 /// A relay's logic. Write the methods as `async fn`.
 ///
@@ -67,6 +67,50 @@ pub trait Handler: Send + Sync + 'static {
     ) -> impl Future<Output = ()> + Send {
         let _ = (conn, reason);
         async {}
+    }
+}
+
+/// So that admin routes and tests can keep a handle to the handler.
+impl<H: Handler> Handler for Arc<H> {
+    type State = H::State;
+
+    fn admit(
+        &self,
+        request: &Admission<'_>,
+        state: &mut H::State,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        H::admit(self, request, state)
+    }
+
+    fn on_connect(
+        &self,
+        conn: &mut Connection<H::State>,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        H::on_connect(self, conn)
+    }
+
+    fn on_message(
+        &self,
+        conn: &mut Connection<H::State>,
+        message: ClientMessage,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        H::on_message(self, conn, message)
+    }
+
+    fn on_checked_message(
+        &self,
+        conn: &mut Connection<H::State>,
+        message: CheckedMessage,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        H::on_checked_message(self, conn, message)
+    }
+
+    fn on_disconnect(
+        &self,
+        conn: &mut Connection<H::State>,
+        reason: DisconnectReason,
+    ) -> impl Future<Output = ()> + Send {
+        H::on_disconnect(self, conn, reason)
     }
 }
 

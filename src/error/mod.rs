@@ -30,6 +30,7 @@ use std::{borrow::Cow, fmt, time::Duration};
 /// assert!(!error.to_json().contains("stolen"));
 /// ```
 #[derive(Debug)]
+#[must_use = "a client hears of an error only if it is returned or sent"]
 pub struct Error {
     code: ErrorCode,
     message: Cow<'static, str>,
@@ -63,7 +64,6 @@ impl Error {
     /// Replaces the text for the client, cut to 512 bytes.
     ///
     /// 9001 and 9002 keep the catalog's text: for them this one goes to the log, unless a cause does.
-    #[must_use]
     pub fn with_message(mut self, message: impl Into<Cow<'static, str>>) -> Self {
         let mut message = message.into();
         if message.len() > MAX_MESSAGE_BYTES {
@@ -78,14 +78,12 @@ impl Error {
     }
 
     /// Attaches what went wrong inside, for the log only.
-    #[must_use]
     pub fn with_cause(mut self, cause: impl Into<BoxError>) -> Self {
         self.cause = Some(cause.into());
         self
     }
 
     /// Tells the client how long to wait, rounded up to a millisecond.
-    #[must_use]
     pub fn with_retry_after(mut self, wait: Duration) -> Self {
         let millis = u32::try_from(wait.as_nanos().div_ceil(1_000_000)).unwrap_or(u32::MAX);
         self.retry_after_ms = Some(millis.max(1));
@@ -94,7 +92,6 @@ impl Error {
 
     /// Tells the client to wait for a random time from 1 to 10 s. Use it when nobody knows how long
     /// an outage lasts, so that clients do not all return together.
-    #[must_use]
     pub fn with_random_retry_after(self) -> Self {
         self.with_retry_after(random_wait())
     }
@@ -102,7 +99,6 @@ impl Error {
     /// Gives up on the login: the connection closes with 4002 after this error.
     ///
     /// An error that is fatal anyway keeps its own close code.
-    #[must_use]
     pub fn give_up_login(self) -> Self {
         self.or_close_with(CloseCode::LOGIN_FAILED)
     }

@@ -37,7 +37,11 @@ struct Shared {
 }
 
 impl Hub {
-    pub(crate) fn new(config: Config) -> Self {
+    /// A hub for [`Server::with_hub`](crate::Server::with_hub), so that a handler can hold it from the start.
+    ///
+    /// With the `metrics` feature, install the recorder first.
+    #[must_use]
+    pub fn new(config: Config) -> Self {
         let registry = Arc::new(Registry::new(ServerContext::new(config)));
         Self(Arc::new(Shared {
             monitor: Monitor::new(registry.clone()),

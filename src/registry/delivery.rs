@@ -149,3 +149,24 @@ impl From<ConnectionId> for Recipient {
         Self::Connection(connection)
     }
 }
+
+impl From<&str> for Recipient {
+    /// The user with this id.
+    fn from(user: &str) -> Self {
+        Self::User(user.into())
+    }
+}
+
+impl From<&String> for Recipient {
+    /// The user with this id.
+    fn from(user: &String) -> Self {
+        Self::User(user.into())
+    }
+}
+
+impl From<String> for Recipient {
+    /// The user with this id.
+    fn from(user: String) -> Self {
+        Self::User(user.into())
+    }
+}

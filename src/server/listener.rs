@@ -35,6 +35,7 @@ impl From<TcpListener> for Listener {
 impl Listener {
     /// A listener that speaks TLS.
     #[cfg(feature = "tls")]
+    #[must_use]
     pub fn with_tls(tcp: TcpListener, tls: super::Tls) -> Self {
         Self { tcp, tls: Some(tls) }
     }

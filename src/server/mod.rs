@@ -48,12 +48,15 @@ pub struct Server<H> {
 
 impl<H: Handler> Server<H> {
     /// A server that has no way in yet.
+    #[must_use]
     pub fn new(config: Config, handler: H) -> Self {
-        Self {
-            handler: Arc::new(handler),
-            hub: Hub::new(config),
-            stopped: watch::Sender::new(false),
-        }
+        Self::with_hub(Hub::new(config), handler)
+    }
+
+    /// Like [`new`](Self::new), with a hub that was made before the handler.
+    #[must_use]
+    pub fn with_hub(hub: Hub, handler: H) -> Self {
+        Self { handler: Arc::new(handler), hub, stopped: watch::Sender::new(false) }
     }
 
     /// The handle for pushes, revocations and bans.
@@ -62,6 +65,7 @@ impl<H: Handler> Server<H> {
     }
 
     /// The upgrade as a tower service, to mount in a router.
+    #[must_use]
     pub fn service(&self) -> UpgradeService<H> {
         UpgradeService { server: self.clone(), only_path: None }
     }

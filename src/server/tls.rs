@@ -60,6 +60,7 @@ impl Tls {
     }
 
     /// Uses the caller's own rustls 0.23 configuration, which must not offer HTTP/2 by ALPN.
+    #[must_use]
     pub fn from_config(config: Arc<ServerConfig>) -> Self {
         Self(Arc::new(RwLock::new(config)))
     }

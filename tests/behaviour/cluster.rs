@@ -54,7 +54,7 @@ async fn three_nodes() -> [Relay; 3] {
 }
 
 async fn remote(from: &Relay, user: &str, text: &str) -> Remote {
-    from.hub().send(UserId::from(user), notice(text)).await.unwrap().remote
+    from.hub().send(user, notice(text)).await.unwrap().remote
 }
 
 async fn refused(node: &Relay, username: &str, code: i32) {
@@ -109,7 +109,7 @@ async fn breakable_path() -> (String, watch::Sender<Wire>) {
 #[ignore = "needs scripts/test-services"]
 async fn pushes_find_the_user_in_order_and_say_what_is_known() {
     let [a, b, c] = three_nodes().await;
-    assert!(a.hub().send(UserId::from("ada"), notice("early")).await.unwrap().is_offline());
+    assert!(a.hub().send("ada", notice("early")).await.unwrap().is_offline());
     let mut on_b = b.pipe().logged_in("ada/b").await;
     assert_eq!(remote(&a, "ada", "first").await, Remote::Queued);
     assert_eq!(on_b.notice("").await, "first");
@@ -117,7 +117,7 @@ async fn pushes_find_the_user_in_order_and_say_what_is_known() {
     let (mut on_a, mut on_c) =
         (a.pipe().logged_in("ada/a").await, c.pipe().logged_in("ada/c").await);
     for number in 0..300 {
-        let delivery = a.hub().send(UserId::from("ada"), numbered(number)).await.unwrap();
+        let delivery = a.hub().send("ada", numbered(number)).await.unwrap();
         assert_eq!((delivery.queued, delivery.remote), (1, Remote::Unconfirmed));
     }
     for client in [&mut on_a, &mut on_b, &mut on_c] {
@@ -148,18 +148,12 @@ async fn pushes_find_the_user_in_order_and_say_what_is_known() {
 async fn a_full_queue_on_another_node_is_reported_or_waited_for() {
     let [a, b, _] = three_nodes().await;
     let (mut client, mut next) = (b.pipe().logged_in("ada/s").await, 0);
-    while a.hub().send(UserId::from("ada"), numbered(next)).await.unwrap().remote != Remote::Full {
+    while a.hub().send("ada", numbered(next)).await.unwrap().remote != Remote::Full {
         next += 1;
     }
     let sender = async {
         for number in next..5000 {
-            assert!(
-                a.hub()
-                    .send_waiting(UserId::from("ada"), numbered(number))
-                    .await
-                    .unwrap()
-                    .is_queued()
-            );
+            assert!(a.hub().send_waiting("ada", numbered(number)).await.unwrap().is_queued());
         }
     };
     let reader = async {
@@ -360,11 +354,7 @@ async fn a_push_over_the_brokers_payload_limit_fails_alone() {
     assert_eq!(client.max_payload(), 1 << 20);
     for (len, outcome) in [(1 << 20, Remote::Unreachable), ((1 << 20) - 100, Remote::Queued)] {
         assert_eq!(
-            a.hub()
-                .send(UserId::from("ada"), RawMessage::new(21, vec![0; len]))
-                .await
-                .unwrap()
-                .remote,
+            a.hub().send("ada", RawMessage::new(21, vec![0; len])).await.unwrap().remote,
             outcome
         );
     }

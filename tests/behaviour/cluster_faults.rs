@@ -8,16 +8,12 @@ use crate::{
 };
 use futures_util::{FutureExt, StreamExt, future::join_all};
 use sha2::{Digest, Sha256};
-use sovereign_envelope::{Config, Remote, UserId};
+use sovereign_envelope::{Config, Remote};
 use std::time::SystemTime;
 use tokio::time::sleep;
 
 fn key(session: &str) -> String {
     format!("session.{:x}", Sha256::digest(session))
-}
-
-fn ada() -> UserId {
-    "ada".into()
 }
 
 #[tokio::test]
@@ -27,11 +23,8 @@ async fn a_monitoring_tool_changes_nothing_but_the_answer_nobody() {
     let _monitor = nats.client(0).await.subscribe(format!("{PREFIX}.>")).await.unwrap();
     let (a, b) = (nats.node(0).await, nats.node(0).await);
     let mut client = b.pipe().logged_in("ada/s").await;
-    assert_eq!(
-        a.hub().send(UserId::from("bob"), notice("")).await.unwrap().remote,
-        Remote::Unreachable
-    );
-    assert_eq!(a.hub().send(ada(), notice("hi")).await.unwrap().remote, Remote::Queued);
+    assert_eq!(a.hub().send("bob", notice("")).await.unwrap().remote, Remote::Unreachable);
+    assert_eq!(a.hub().send("ada", notice("hi")).await.unwrap().remote, Remote::Queued);
     assert_eq!(client.notice("").await, "hi");
     a.hub().revoke_session("s").await.unwrap();
     client.fatal(1005, "", 4004).await;
@@ -86,7 +79,7 @@ async fn a_node_leaves_a_frozen_server_and_the_buckets_outlive_any_one() {
     let (a, b) = (nats.node(0).await, nats.node(1).await);
     let mut client = b.pipe().logged_in("ada/s").await;
     nats.signal(0, "STOP");
-    retry("pushes", async || a.hub().send(ada(), notice("")).await.unwrap().is_queued()).await;
+    retry("pushes", async || a.hub().send("ada", notice("")).await.unwrap().is_queued()).await;
     retry("sanctions", async || a.hub().revoke_session("s").await.is_ok()).await;
     while client.frame().await.0 != CLOSE {}
     nats.restart(0).await;
@@ -137,11 +130,11 @@ async fn a_user_with_a_closing_device_here_and_an_open_one_elsewhere_is_never_of
     closing.write(&[binary(&post("r", "sleep:9000")), frame(FIN | CLOSE, b"")].concat()).await;
     closing.rest().await;
     for number in 0..100 {
-        assert_eq!(a.hub().send(ada(), numbered(number)).await.unwrap().remote, Remote::Queued);
+        assert_eq!(a.hub().send("ada", numbered(number)).await.unwrap().remote, Remote::Queued);
         assert_eq!(open.notice("").await, number.to_string());
     }
     drop(open);
-    retry("offline", async || a.hub().send(ada(), notice("")).await.unwrap().is_offline()).await;
+    retry("offline", async || a.hub().send("ada", notice("")).await.unwrap().is_offline()).await;
 }
 
 #[tokio::test]
@@ -204,10 +197,10 @@ async fn a_device_that_does_not_read_holds_up_no_other() {
             sleep(MS).await;
         }
         let mut healthy = b.pipe().logged_in(&format!("{user}/healthy")).await;
-        let mut waiting = a.hub().send_waiting(UserId::from(user), numbered(1)).boxed();
+        let mut waiting = a.hub().send_waiting(user, numbered(1)).boxed();
         let beside = async {
             assert_eq!(healthy.notice("").await, "1");
-            a.hub().send(UserId::from(user), numbered(2)).await.unwrap();
+            a.hub().send(user, numbered(2)).await.unwrap();
             assert_eq!(healthy.notice("").await, "2");
         };
         tokio::select! {

@@ -120,7 +120,7 @@ impl World {
                     };
                 }
                 _ => {
-                    let delivery = hub.send(UserId::from(&listener), notice(step)).await.unwrap();
+                    let delivery = hub.send(&listener, notice(step)).await.unwrap();
                     queued.push((step, delivery.is_queued(), delivery.is_offline()));
                 }
             }

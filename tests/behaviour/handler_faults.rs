@@ -5,7 +5,7 @@ use crate::{
     harness::{Log, MS, Relay, SECOND, assert_took, no_login, unlimited},
     script::{Seen, notice},
 };
-use sovereign_envelope::{Config, DisconnectReason::*, ErrorCode, UserId, proto::MessageType};
+use sovereign_envelope::{Config, DisconnectReason::*, ErrorCode, proto::MessageType};
 use tokio::{
     io::AsyncWriteExt,
     time::{Instant, sleep},
@@ -54,7 +54,7 @@ async fn pushes_heartbeats_and_revocation_go_on_beside_a_slow_call() {
         .write(&[binary(&post("slow", "sleep:9000")), binary(&post("never", "c"))].concat())
         .await;
     client.alive().await;
-    relay.hub().send(UserId::from("ada"), notice("push")).await.unwrap();
+    relay.hub().send("ada", notice("push")).await.unwrap();
     assert_eq!(client.notice("").await, "push");
     relay.hub().revoke_session("s").await.unwrap();
     client.fatal(1005, "", 4004).await;

@@ -35,8 +35,8 @@ pub fn unlimited() -> ConfigBuilder {
 }
 
 pub struct Relay {
-    pub server: Server<Script>,
-    script: Script,
+    pub server: Server<Arc<Script>>,
+    script: Arc<Script>,
 }
 
 #[derive(Clone, Copy)]
@@ -48,8 +48,8 @@ pub enum Front {
 
 impl Relay {
     pub fn new(config: ConfigBuilder) -> Self {
-        let script = Script::default();
-        Self { server: Server::new(config.build().unwrap(), script.clone()), script }
+        let (hub, script) = (Hub::new(config.build().unwrap()), Arc::<Script>::default());
+        Self { server: Server::with_hub(hub, script.clone()), script }
     }
 
     pub fn hub(&self) -> &Hub {

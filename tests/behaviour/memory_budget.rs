@@ -75,7 +75,7 @@ async fn the_heaviest_are_closed_with_1008_and_a_light_one_that_stalls_is_spared
         client.envelope().await;
     }
     for user in 0..5 {
-        let user = sovereign_envelope::UserId::from(user.to_string());
+        let user = user.to_string();
         while relay.hub().send(&user, notice("x".repeat(60_000))).await.unwrap().is_queued() {
             sleep(MS).await;
         }
@@ -100,7 +100,7 @@ async fn pushes_to_heavy_holders_are_reported_as_full_and_others_go_on() {
         clients.push(relay.pipe().logged_in(&format!("{user}/s")).await);
     }
     let push = async |user: usize| {
-        let user = sovereign_envelope::UserId::from(user.to_string());
+        let user = user.to_string();
         relay.hub().send(user, notice("x".repeat(30_000))).await.unwrap()
     };
     for user in 1..30 {

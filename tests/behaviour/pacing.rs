@@ -5,7 +5,7 @@ use crate::{
     harness::{MS, Relay, SECOND, assert_took, no_login},
     script::notice,
 };
-use sovereign_envelope::{Config, DisconnectReason, Rate, UserId, proto::MessageType};
+use sovereign_envelope::{Config, DisconnectReason, Rate, proto::MessageType};
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
@@ -69,7 +69,7 @@ async fn no_push_revocation_or_deadline_waits_for_them() {
         client.write(&posts(5)).await;
     }
     sleep(SECOND).await;
-    relay.hub().send(UserId::from("ada"), notice("push")).await.unwrap();
+    relay.hub().send("ada", notice("push")).await.unwrap();
     relay.hub().revoke_session("s").await.unwrap();
     assert_eq!(revoked.notice("").await, "push");
     revoked.fatal(1005, "", 4004).await;

@@ -8,10 +8,6 @@ use crate::{
 use sovereign_envelope::{Config, ConnectionId, RawMessage, SendError, UserId, proto::MessageType};
 use tokio::time::{Instant, sleep};
 
-fn ada() -> UserId {
-    "ada".into()
-}
-
 #[tokio::test(start_paused = true)]
 async fn a_push_reaches_a_connection_a_user_or_many() {
     let relay = Relay::new(Config::builder());
@@ -45,7 +41,7 @@ async fn a_push_reaches_a_connection_a_user_or_many() {
 async fn what_cannot_be_sent_is_refused() {
     let relay = Relay::new(Config::builder());
     let send = async |of_type: i32, len| {
-        relay.hub().send(ada(), RawMessage::new(of_type, vec![0; len])).await.err()
+        relay.hub().send("ada", RawMessage::new(of_type, vec![0; len])).await.err()
     };
     assert_eq!(send(21, 65_530).await, None);
     assert_eq!(send(21, 65_531).await, Some(SendError::TooLarge { size: 65_537, limit: 65_536 }));
@@ -58,14 +54,14 @@ async fn what_cannot_be_sent_is_refused() {
 async fn a_full_queue_is_reported_and_a_revocation_still_gets_through() {
     let relay = Relay::new(Config::builder());
     let (mut client, mut queued) = (relay.pipe().logged_in("ada/s").await, 0);
-    while relay.hub().send(ada(), numbered(queued)).await.unwrap().full == 0 {
+    while relay.hub().send("ada", numbered(queued)).await.unwrap().full == 0 {
         queued += 1;
     }
     assert!((700..1024).contains(&queued), "{queued}");
     client.send(&heartbeat("beat")).await;
     sleep(SECOND).await;
     relay.hub().revoke_session("s").await.unwrap();
-    assert!(relay.hub().send(ada(), notice("late")).await.unwrap().is_offline());
+    assert!(relay.hub().send("ada", notice("late")).await.unwrap().is_offline());
     for number in 0..queued {
         assert_eq!(client.notice("").await, number.to_string());
     }
@@ -98,7 +94,7 @@ async fn a_backlog_from_another_task_arrives_whole() {
     let hub = relay.hub().clone();
     let sender = tokio::spawn(async move {
         for number in 0..5000 {
-            assert_eq!(hub.send_waiting(ada(), numbered(number)).await.unwrap().queued, 1);
+            assert_eq!(hub.send_waiting("ada", numbered(number)).await.unwrap().queued, 1);
         }
     });
     for number in 0..5000 {
@@ -111,6 +107,6 @@ async fn a_backlog_from_another_task_arrives_whole() {
 async fn waiting_for_a_client_that_does_not_read_comes_to_an_end() {
     let relay = Relay::new(Config::builder());
     let (_client, start) = (relay.pipe().logged_in("ada/s").await, Instant::now());
-    while relay.hub().send_waiting(ada(), numbered(0)).await.unwrap().is_queued() {}
+    while relay.hub().send_waiting("ada", numbered(0)).await.unwrap().is_queued() {}
     assert_took(start, 10 * SECOND);
 }

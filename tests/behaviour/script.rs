@@ -5,10 +5,7 @@ use sovereign_envelope::{
     Admission, ClientMessage, Connection, DisconnectReason, Error, ErrorCode, Handler, Session,
     proto,
 };
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::time::{Duration, SystemTime};
 use tokio::time::sleep;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -18,8 +15,8 @@ pub enum Seen {
     Disconnect(DisconnectReason),
 }
 
-#[derive(Clone, Default)]
-pub struct Script(pub Arc<Mutex<Vec<Seen>>>);
+#[derive(Default)]
+pub struct Script(pub Mutex<Vec<Seen>>);
 
 #[derive(Default)]
 pub struct State {
