@@ -43,6 +43,7 @@ macro_rules! settings {
             $(pub(crate) $optional: Option<$optional_type>,)*
             pub(crate) type_rates: Vec<(i32, Rate)>,
             pub(crate) extra_types: Vec<i32>,
+            pub(crate) types_before_login: Vec<i32>,
             allowed_origins: Vec<String>,
             trusted_proxies: Vec<IpNet>,
             max_queued_bytes: Option<usize>,
@@ -56,6 +57,7 @@ macro_rules! settings {
                     // Sovereign's client acknowledges its whole offline backlog at once.
                     type_rates: vec![(MessageType::MessageAck.into(), Rate::per_second(1_000, 5_000))],
                     extra_types: Vec::new(),
+                    types_before_login: Vec::new(),
                     allowed_origins: Vec::new(),
                     trusted_proxies: Vec::new(),
                     max_queued_bytes: None,
@@ -252,6 +254,12 @@ impl ConfigBuilder {
     pub fn extra_type(mut self, type_number: i32) -> Self {
         self.config.extra_types.push(type_number);
         self
+    }
+
+    /// Like [`extra_type`](Self::extra_type), for a type that a client may send before it has logged in.
+    pub fn extra_type_before_login(mut self, type_number: i32) -> Self {
+        self.config.types_before_login.push(type_number);
+        self.extra_type(type_number)
     }
 
     /// Adds to the allow-list an origin such as `https://chat.example.org`. Default: no list, so all pass.

@@ -43,7 +43,8 @@ impl<S> Connection<S> {
         self.registration.log_in(session, self.request.reply_to()).await
     }
 
-    /// Who is logged in. Where login is required, this is `Some` for all but the auth messages.
+    /// Who is logged in. Where login is required, this is `Some` for all but the auth messages
+    /// and the types given to `extra_type_before_login`.
     pub fn session(&self) -> Option<&Session> {
         self.registration.session.as_deref()
     }

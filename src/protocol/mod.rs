@@ -99,7 +99,10 @@ impl Protocol {
     /// those may be the login.
     #[inline]
     pub fn check(&self, request: &Request) -> Result<CheckedMessage, Error> {
-        if self.deadlines.awaits_login() && !request.is_auth() {
+        if self.deadlines.awaits_login()
+            && !request.is_auth()
+            && !self.config.types_before_login.contains(&request.type_number)
+        {
             return Err(Error::new(ErrorCode::UNKNOWN_MESSAGE_TYPE)
                 .with_message("Log in first: authentication is required"));
         }

@@ -162,3 +162,19 @@ async fn no_login_survives_a_race_with_its_revocation() {
         assert_eq!(close, Some(4004));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_extra_type_can_be_allowed_before_the_login_without_putting_it_off() {
+    let mut client =
+        Relay::new(Config::builder().extra_type(100).extra_type_before_login(101)).pipe();
+    let start = Instant::now();
+    client
+        .write(
+            &[binary(&envelope(100, "after", b"")), binary(&envelope(101, "before", b""))].concat(),
+        )
+        .await;
+    client.error(3002, "after").await;
+    assert_eq!(client.envelope().await.r#type, 101);
+    client.closed(4001).await;
+    assert_took(start, 10 * SECOND);
+}
