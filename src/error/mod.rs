@@ -37,6 +37,7 @@ pub struct Error {
     http_status: u16,
     close_code: Option<CloseCode>,
     retry_after_ms: Option<u32>,
+    counts_towards_ban: bool,
     cause: Option<BoxError>,
 }
 
@@ -96,6 +97,13 @@ impl Error {
         self.with_retry_after(random_wait())
     }
 
+    /// Counts this 3004 together with those of the rate limit, so that a client which keeps causing
+    /// it is closed and banned. On any other code it does nothing.
+    pub fn counting_towards_ban(mut self) -> Self {
+        self.counts_towards_ban = self.code == ErrorCode::RATE_LIMITED;
+        self
+    }
+
     /// Gives up on the login: the connection closes with 4002 after this error.
     ///
     /// An error that is fatal anyway keeps its own close code.
@@ -139,6 +147,10 @@ impl Error {
         serde_json::json!({ "error": { "code": code, "message": message } }).to_string()
     }
 
+    pub(crate) fn counts_towards_ban(&self) -> bool {
+        self.counts_towards_ban
+    }
+
     pub(crate) fn or_close_with(mut self, code: CloseCode) -> Self {
         self.close_code.get_or_insert(code);
         self
@@ -166,6 +178,7 @@ impl Error {
             http_status,
             close_code: None,
             retry_after_ms: None,
+            counts_towards_ban: false,
             cause: None,
         }
     }

@@ -84,11 +84,8 @@ impl Protocol {
             },
             Token::Refused { wait, is_flood } => {
                 let request = self.reject_to(message.peek());
-                if is_flood && self.count(Offence::RateLimited, 1, now) {
-                    let ban = banned(self.config.ban_duration);
-                    return Verdict::Close(
-                        Closing::fatal(DisconnectReason::MessageFlood, ban).answering(request),
-                    );
+                if is_flood && let Some(closing) = self.rate_limited(1, now) {
+                    return Verdict::Close(closing.answering(request));
                 }
                 Verdict::Reject(request, Error::new(ErrorCode::RATE_LIMITED).with_retry_after(wait))
             }
@@ -107,6 +104,14 @@ impl Protocol {
                 .with_message("Log in first: authentication is required"));
         }
         CheckedMessage::check(request.clone()).ok_or_else(|| ErrorCode::MALFORMED_MESSAGE.into())
+    }
+
+    /// Counts 3004s towards a ban.
+    pub fn rate_limited(&mut self, count: usize, now: Duration) -> Option<Closing> {
+        let is_abuse = self.count(Offence::RateLimited, count, now);
+        is_abuse.then(|| {
+            Closing::fatal(DisconnectReason::MessageFlood, banned(self.config.ban_duration))
+        })
     }
 
     /// Counts a control frame or an empty frame.

@@ -12,6 +12,8 @@ pub(crate) struct Update {
     pub messages: usize,
     /// The size of those that are left.
     pub backlog_bytes: usize,
+    /// How many 3004s of the handler's count towards a ban.
+    pub offences: usize,
     pub close: Option<CloseOrder>,
     pub login: Option<Box<Login>>,
     /// The handler was waiting for room, and some has been made.
@@ -67,6 +69,7 @@ impl SendQueue {
         let update = Update {
             messages: from_backlog + mem::take(&mut state.direct_messages) as usize,
             backlog_bytes: state.backlog.bytes(),
+            offences: mem::take(&mut state.offences) as usize,
             close: state.close,
             login: state.login.take(),
             made_room_for_handler: waiting == Waiting::Handler,

@@ -56,6 +56,8 @@ struct State {
     /// The actor's own replies, framed for the socket. They go before the backlog.
     direct: Output,
     direct_messages: u32,
+    /// 3004s of the handler's that count towards a ban, which the actor has yet to learn of.
+    offences: u32,
     backlog: Backlog,
     close: Option<CloseOrder>,
     user: Option<UserId>,
@@ -153,6 +155,11 @@ impl SendQueue {
         let queued =
             self.queue_reply(caller, |direct| direct.push_binary(&envelope), || envelope.clone());
         self.record(&error, &to, queued.is_ok());
+        if error.counts_towards_ban() {
+            let mut state = self.state.lock();
+            state.offences += 1;
+            self.wake_actor(state);
+        }
         queued
     }
 

@@ -75,3 +75,17 @@ async fn fragments_that_announce_over_16_mib_are_fatal_at_the_header() {
         client.fatal(3003, "big", 1009).await;
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_handlers_3004_counts_towards_a_ban_only_if_it_says_so() {
+    let relay = Relay::new(unlimited().abuse_rate_limited(3));
+    let mut client = relay.pipe_from("192.0.2.1");
+    for command in ["error:3004", "offence"] {
+        for _ in 0..3 {
+            client.send(&post("r", command)).await;
+            client.error(3004, "r").await;
+        }
+    }
+    client.fatal(3004, "", 4007).await;
+    relay.pipe_from("192.0.2.1").fatal(3004, "", 4007).await;
+}

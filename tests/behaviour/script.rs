@@ -111,6 +111,7 @@ async fn obey(conn: &mut Connection<State>, command: &str) -> Result<(), Error> 
     match verb {
         "panic" => panic!("secret detail"),
         "error" => return Err(ErrorCode::new(number as i32).into()),
+        "offence" => return Err(Error::new(ErrorCode::RATE_LIMITED).counting_towards_ban()),
         "leak" => {
             return Err(Error::new(ErrorCode::new(number as i32)).with_message("secret detail"));
         }

@@ -206,7 +206,7 @@ impl Driver {
     }
 
     /// A reply that finds no room closes the connection, so its failure needs no handling here.
-    fn carry_out(&mut self, verdict: Verdict) -> Option<Request> {
+    pub(super) fn carry_out(&mut self, verdict: Verdict) -> Option<Request> {
         match verdict {
             Verdict::Handle(request) => return Some(request),
             Verdict::Ignore => {}

@@ -4,6 +4,7 @@ use super::{Call, Driver};
 use crate::{
     connection::state::{Event, Stage, State},
     error::{CloseCode, DisconnectReason},
+    protocol::Verdict,
     queue::CloseOrder,
 };
 use std::{
@@ -28,6 +29,13 @@ impl Driver {
             self.start_call_deadline();
         }
         let mut changed = false;
+        if update.offences > 0 {
+            let now = self.tick();
+            if let Some(closing) = self.protocol.rate_limited(update.offences, now) {
+                self.carry_out(Verdict::Close(closing));
+            }
+            changed = true;
+        }
         if let Some(order) = update.close {
             if self.state.order() != Some(order) {
                 self.transition(Event::Ordered(order));
