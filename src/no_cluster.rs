@@ -1,7 +1,8 @@
 //! Takes the place of `cluster/` when the `nats` feature is off. No value of this type can exist.
 
 use crate::{
-    ids::{Session, UserId},
+    error::Error,
+    ids::{ConnectionId, Session, UserId},
     queue::Attachment,
     registry::{Presence, Recipient, Remote, WhenFull},
     sanctions::Sanction,
@@ -22,6 +23,10 @@ impl Cluster {
         _: WhenFull,
         _is_here: bool,
     ) -> Remote {
+        match *self {}
+    }
+
+    pub(crate) async fn close(&self, _: ConnectionId, _: Error) -> Remote {
         match *self {}
     }
 

@@ -2,6 +2,7 @@
 
 mod broker;
 mod bucket;
+mod closing;
 mod follow;
 mod incoming;
 mod lanes;
@@ -43,6 +44,7 @@ impl Cluster {
         let mut tasks = JoinSet::new();
         tasks.spawn(broker.clone().monitor());
         tasks.spawn(incoming::serve_connections(broker.clone()));
+        tasks.spawn(closing::serve(broker.clone()));
         tasks.spawn(follow::follow(store.clone()));
         tasks.spawn(repair::repair_when_needed(store.clone()));
         Self {

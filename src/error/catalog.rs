@@ -80,7 +80,7 @@ impl Retry {
 }
 
 impl Entry {
-    /// Declares a non-fatal code of a relay's own.
+    /// Declares a code of a relay's own. It is not fatal unless [`fatal`](Self::fatal) makes it so.
     ///
     /// ```
     /// use sovereign_envelope::{Error, catalog::Entry};
@@ -119,6 +119,28 @@ impl Entry {
             advice: "See the relay's documentation.",
             deprecated: false,
         }
+    }
+
+    /// Makes a relay's code fatal. `close_code` is from 4900 to 4999, the range kept for relays.
+    ///
+    /// ```
+    /// use sovereign_envelope::{Error, catalog::Entry};
+    ///
+    /// const APP_TOO_OLD: Entry = Entry::relay(8002, "AppTooOld", 400, "Update the app").fatal(4901);
+    /// assert_eq!(Error::from(APP_TOO_OLD).close_code().unwrap().get(), 4901);
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `close_code` is outside that range. In a `const` that fails the build.
+    #[must_use]
+    pub const fn fatal(mut self, close_code: u16) -> Self {
+        assert!(
+            matches!(close_code, 4900..=4999),
+            "a relay's own close code must be from 4900 to 4999"
+        );
+        self.close_code = CloseCode::new(close_code);
+        self
     }
 
     /// The entry whose [`id`](Self::id) is exactly this.

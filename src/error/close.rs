@@ -101,4 +101,6 @@ close_codes! {
         "Reconnect with growing delays, no sooner than retry_after_ms if it is set.";
     4007 ABUSE "Too many bad or too-frequent messages"
         "Wait for retry_after_ms if it is set, and fix the client.";
+    4900 CLOSED_BY_RELAY "The relay has closed the connection"
+        "Go by the error before it. All codes from 4900 to 4999 are a relay's own.";
 }

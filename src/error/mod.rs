@@ -43,6 +43,7 @@ pub struct Error {
 
 pub(crate) type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
+const RETRY_NOTE: &str = "; retry_after_ms=";
 const MAX_MESSAGE_BYTES: usize = 512;
 
 impl Error {
@@ -141,6 +142,30 @@ impl Error {
         self.to_wire_within(usize::MAX)
     }
 
+    /// The error that a client has received. The wire does not carry the close code, so a fatal
+    /// error gets the catalog's, or else the one that this crate closes with after it.
+    pub fn from_wire(wire: proto::Error) -> Self {
+        let (text, note) = wire.message.rsplit_once(RETRY_NOTE).unwrap_or((&wire.message, ""));
+        let mut error = Self::new(ErrorCode::new(wire.code));
+        if text != error.message {
+            error = error.with_message(text.to_owned());
+        }
+        error.retry_after_ms = match wire.retry_after_ms {
+            0 => note.parse().ok(),
+            millis => Some(millis),
+        };
+        if !wire.fatal {
+            return error;
+        }
+        let close_code = match error.code {
+            ErrorCode::MESSAGE_TOO_LARGE => CloseCode::TOO_BIG,
+            ErrorCode::RATE_LIMITED | ErrorCode::INVALID_ENVELOPE => CloseCode::ABUSE,
+            ErrorCode::INTERNAL_ERROR => CloseCode::SETUP_FAILED,
+            _ => CloseCode::CLOSED_BY_RELAY,
+        };
+        error.or_close_with(close_code)
+    }
+
     /// The REST body, `{"error":{"code":…,"message":…}}`.
     pub fn to_json(&self) -> String {
         let proto::Error { code, message, .. } = self.to_wire();
@@ -149,6 +174,12 @@ impl Error {
 
     pub(crate) fn counts_towards_ban(&self) -> bool {
         self.counts_towards_ban
+    }
+
+    /// Makes the error fatal, with this close code in place of any other.
+    pub(crate) fn close_with(mut self, code: CloseCode) -> Self {
+        self.close_code = Some(code);
+        self
     }
 
     pub(crate) fn or_close_with(mut self, code: CloseCode) -> Self {
@@ -163,7 +194,7 @@ impl Error {
             code: self.code.get(),
             // Sovereign 1.0 clients skip the field and look for it in the text.
             message: match self.retry_after_ms {
-                Some(millis) => [text, "; retry_after_ms=", &millis.to_string()].concat(),
+                Some(millis) => [text, RETRY_NOTE, &millis.to_string()].concat(),
                 None => text.to_owned(),
             },
             fatal: self.close_code.is_some(),

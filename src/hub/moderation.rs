@@ -2,8 +2,9 @@
 
 use super::Hub;
 use crate::{
-    error::{Error, ErrorCode},
+    error::{CloseCode, Error, ErrorCode},
     ids::{ConnectionId, SessionId, UserId},
+    registry::Delivery,
     sanctions::Subject,
 };
 use std::{net::IpAddr, time::Duration};
@@ -88,6 +89,22 @@ impl Hub {
     pub async fn unban(&self, target: impl Into<BanTarget>) -> Result<(), SanctionError> {
         let Ok(subject) = self.ban_subject(target.into()) else { return Ok(()) };
         self.issue(subject, false, self.context().config.sanction_lifetime).await
+    }
+
+    /// Sends `error` to one connection, on any node, and closes it. An error that is not fatal by
+    /// itself closes with 4900. The client may connect again.
+    ///
+    /// The outcome is that of a push: it is queued if the connection was open.
+    pub async fn close_connection(&self, id: ConnectionId, error: impl Into<Error>) -> Delivery {
+        let error = error.into().or_close_with(CloseCode::CLOSED_BY_RELAY);
+        match self.cluster() {
+            Some(cluster) if id.node != self.registry().node => {
+                Delivery { remote: Box::pin(cluster.close(id, error)).await, ..Delivery::default() }
+            }
+            _ => {
+                Delivery { queued: self.registry().close(id, error).into(), ..Delivery::default() }
+            }
+        }
     }
 
     /// The ban that follows a flood. The flooder's actor does not wait for the cluster.

@@ -2,9 +2,10 @@
 
 use super::{Registry, connections::Connections};
 use crate::{
+    error::Error,
     ids::{ConnectionId, UserId},
-    message::SendError,
-    queue::SendQueue,
+    message::{ReplyTo, SendError},
+    queue::{Caller, SendQueue},
 };
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -97,6 +98,12 @@ impl Registry {
         let tables = self.tables.read();
         let outcomes = self.queues(&tables.connections, to).map(|queue| queue.push(envelope));
         outcomes.fold(Delivery::default(), Delivery::count)
+    }
+
+    /// Ends a connection with a fatal error. Returns whether it was open.
+    pub(crate) fn close(&self, id: ConnectionId, error: Error) -> bool {
+        let queue = self.queues(&self.tables.read().connections, &id.into()).next().cloned();
+        queue.is_some_and(|queue| queue.fail(error, ReplyTo::default(), Caller::Elsewhere).is_ok())
     }
 
     /// True if the recipient has an open connection on this node.

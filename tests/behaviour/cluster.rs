@@ -373,3 +373,16 @@ async fn any_node_can_tell_whether_a_user_is_online() {
     wire.send_replace(Wire::Frozen);
     assert_eq!(a.hub().presence("ada").await, Unknown);
 }
+
+#[tokio::test]
+#[ignore = "needs scripts/test-services"]
+async fn a_connection_on_another_node_can_be_closed() {
+    let error = sovereign_envelope::catalog::Entry::relay(8002, "AppTooOld", 400, "Update the app")
+        .fatal(4901);
+    let [a, b, _] = three_nodes().await;
+    let mut client = b.pipe().logged_in("ada/s").await;
+    let id = b.hub().connections_of("ada")[0];
+    assert!(a.hub().close_connection(id, error).await.is_queued());
+    assert_eq!(client.fatal(8002, "", 4901).await.message, "Update the app");
+    assert!(a.hub().close_connection(id, error).await.is_offline());
+}

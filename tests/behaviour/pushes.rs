@@ -110,3 +110,23 @@ async fn waiting_for_a_client_that_does_not_read_comes_to_an_end() {
     while relay.hub().send_waiting("ada", numbered(0)).await.unwrap().is_queued() {}
     assert_took(start, 10 * SECOND);
 }
+
+#[tokio::test(start_paused = true)]
+async fn one_connection_can_be_closed_with_any_error() {
+    use sovereign_envelope::{Error, ErrorCode, catalog::Entry};
+    const TOO_OLD: Entry = Entry::relay(8002, "AppTooOld", 400, "Update the app").fatal(4901);
+    let relay = Relay::new(Config::builder());
+    let mut other_device = relay.pipe().logged_in("ada/s").await;
+    for (error, close) in [
+        (Error::from(TOO_OLD), 4901),
+        (ErrorCode::NOT_ADMIN.into(), 4900),
+        (ErrorCode::SESSION_REVOKED.into(), 4004),
+    ] {
+        let (mut client, code) = (relay.pipe().logged_in("ada/s").await, error.code());
+        let id = relay.hub().connections_of("ada")[1];
+        assert!(relay.hub().close_connection(id, error).await.is_queued());
+        assert!(relay.hub().close_connection(id, code).await.is_offline());
+        client.fatal(code.get(), "", close).await;
+    }
+    other_device.alive().await;
+}

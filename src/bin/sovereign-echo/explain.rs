@@ -46,7 +46,8 @@ fn range_of(number: i32) -> String {
         1005 | 1006 | 1015 => "a client's own report of a connection that ended without one",
         1000..=2999 => "one of the WebSocket standard's, 1000 to 2999",
         3000..=3999 => "one of those registered with IANA, 3000 to 3999",
-        4000..=4999 => "one of an application's own, 4000 to 4999",
+        4900..=4999 => "one of a relay's own, 4900 to 4999",
+        4000..=4899 => "one of an application's own, 4000 to 4999",
         _ => return errors.into(),
     };
     format!("{errors}. As a close code, it is {closes}")

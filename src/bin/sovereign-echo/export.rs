@@ -182,7 +182,7 @@ A backend's code is sent as the Sovereign code of the same meaning. Where there 
 {}
 ## A relay's own codes
 
-8000 to 8999 are never used by this crate. They are non-fatal; see the relay's documentation.
+8000 to 8999 are never used by this crate. A fatal one closes with a code from 4900 to 4999; see the relay's documentation.
 ",
         table(""),
         closes.collect::<String>(),
