@@ -12,6 +12,7 @@ pub fn generate(out: &Path) -> Result<(), Box<dyn Error>> {
     let file = &descriptors.file[0];
 
     let (mut from_client, mut from_server, mut types) = (String::new(), String::new(), Vec::new());
+    let mut all = String::new();
     let locations = &file.source_code_info.as_ref().ok_or("the schema has no comments")?.location;
     for (value, index) in file.enum_type[0].value.iter().zip(0..).skip(1) {
         let name = value.name();
@@ -23,6 +24,7 @@ pub fn generate(out: &Path) -> Result<(), Box<dyn Error>> {
             .find(|message| message.name().eq_ignore_ascii_case(&name.replace('_', "")))
             .ok_or(format!("proto/messages.proto: {name} has no message of the same name"))?;
         let variant = name.to_upper_camel_case();
+        all += &format!("{variant},");
         match sender {
             Some("Client") => from_client += &format!("{variant}: {},", layout(payload)?),
             // Errors travel only as `Error` values, which get fatality and redaction right.
@@ -36,7 +38,9 @@ pub fn generate(out: &Path) -> Result<(), Box<dyn Error>> {
         }
         types.push(json!({ "name": name, "number": value.number(), "sender": sender, "payload": payload.name() }));
     }
-    let table = format!("client_messages!({from_client});\nserver_messages!({from_server});\n");
+    let table = format!(
+        "client_messages!({from_client});\nserver_messages!({from_server});\npayloads!({all});\n"
+    );
     fs::write(out.join("message_table.rs"), table)?;
 
     let mut messages = Map::new();

@@ -19,6 +19,8 @@ use checked::Layout;
 use prost::Message;
 
 /// A message whose payload this crate does not interpret.
+///
+/// Each payload type of [`proto`] converts into it, and back with `try_from`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RawMessage {
@@ -115,6 +117,28 @@ macro_rules! server_messages {
             }
         }
     };
+}
+
+macro_rules! payloads {
+    ($($name:ident,)*) => {$(
+        impl From<proto::$name> for RawMessage {
+            fn from(payload: proto::$name) -> Self {
+                Self::new(MessageType::$name, payload.encode_to_vec())
+            }
+        }
+
+        impl TryFrom<RawMessage> for proto::$name {
+            /// The message itself, if it is of another type or does not decode.
+            type Error = RawMessage;
+
+            fn try_from(raw: RawMessage) -> Result<Self, RawMessage> {
+                if raw.type_number != i32::from(MessageType::$name) {
+                    return Err(raw);
+                }
+                Self::decode(raw.payload.clone()).map_err(|_| raw)
+            }
+        }
+    )*};
 }
 
 include!(concat!(env!("OUT_DIR"), "/message_table.rs"));
