@@ -38,6 +38,12 @@ mod hub;
 
 mod connection;
 
+#[cfg(feature = "tls")]
+mod tls;
+
+#[cfg(feature = "client")]
+pub mod client;
+
 mod server;
 
 pub use bytes::Bytes;
@@ -55,8 +61,10 @@ pub use ids::{ConnectionId, Session, SessionId, UserId};
 pub use message::{CheckedMessage, ClientMessage, RawMessage, SendError, ServerMessage};
 pub use registry::{Counts, Delivery, Presence, Recipient, Remote};
 pub use server::{Listener, Server, UpgradeService, tune_socket};
+#[cfg(feature = "client")]
+pub use tls::TlsRoots;
 #[cfg(feature = "tls")]
-pub use server::{Tls, TlsError};
+pub use tls::{Tls, TlsError};
 
 /// The inner layers, for this project's fuzz targets and benches. They change without notice.
 #[cfg(feature = "internals")]

@@ -84,7 +84,12 @@ impl Exchange {
     }
 
     #[cfg(feature = "tls")]
-    pub(super) async fn serve_tls(mut self, stream: TcpStream, tls: super::Tls, app: impl App) {
+    pub(super) async fn serve_tls(
+        mut self,
+        stream: TcpStream,
+        tls: crate::tls::Tls,
+        app: impl App,
+    ) {
         let mut first = [0];
         // A probe that only connects is no failed handshake.
         let Ok(Ok(1)) = self.in_time(stream.peek(&mut first)).await else { return };
@@ -103,7 +108,7 @@ impl Exchange {
         }
     }
 
-    async fn serve_http(mut self, stream: impl Socket, app: impl App) {
+    pub(super) async fn serve_http(mut self, stream: impl Socket, app: impl App) {
         let (progress, peer) = (Arc::new(Progress::default()), self.peer);
         let gate = HeadGate { stream, progress: progress.clone() };
         let reported = progress.clone();

@@ -4,19 +4,17 @@ mod address;
 mod exchange;
 mod handshake;
 mod head_gate;
+#[cfg(feature = "client")]
+mod in_memory;
 mod listener;
 mod service;
 mod slots;
 mod tcp;
-#[cfg(feature = "tls")]
-mod tls;
 mod upgraded;
 
 pub use listener::Listener;
 pub use service::UpgradeService;
 pub use tcp::tune_socket;
-#[cfg(feature = "tls")]
-pub use tls::{Tls, TlsError};
 
 use crate::{
     config::Config,

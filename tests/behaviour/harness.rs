@@ -7,8 +7,8 @@ use crate::{
 use axum::Router;
 use parking_lot::Mutex;
 use sovereign_envelope::{
-    Config, ConfigBuilder, DisconnectReason, Hub, Listener, Rate, Server, Tls,
-    proto::{MessageType, PresenceNotify},
+    Config, ConfigBuilder, DisconnectReason, Hub, Listener, Rate, Server, Tls, client,
+    proto::{self, MessageType, PresenceNotify},
 };
 use std::{
     io::{BufRead, BufReader},
@@ -120,6 +120,27 @@ impl Relay {
         assert_eq!(endings.len(), seen.iter().filter(|seen| **seen == Seen::Connect).count());
         endings
     }
+}
+
+/// A `MESSAGE_SEND`, whose conversation is a command for the script.
+pub fn command(text: &str) -> proto::MessageSend {
+    proto::MessageSend {
+        conversation_id: text.into(),
+        encrypted_payload: "hi".into(),
+        ..Default::default()
+    }
+}
+
+pub async fn log_in(
+    client: &client::Client,
+    username: &str,
+) -> Result<proto::AuthSuccess, client::ClientError> {
+    client.request(proto::AuthRequest { username: username.into() }).await
+}
+
+/// The code of the server's error, if that is the outcome.
+pub fn code<T>(outcome: Result<T, client::ClientError>) -> Option<i32> {
+    outcome.err().map(|failure| failure.code().unwrap_or_else(|| panic!("{failure}")).get())
 }
 
 impl Client {

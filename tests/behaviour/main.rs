@@ -28,6 +28,7 @@ mod http;
 mod login;
 mod memory_budget;
 mod message_rules;
+mod our_client;
 mod pacing;
 mod properties;
 mod pushes;

@@ -1,9 +1,10 @@
 //! TLS settings that can be replaced while the server runs.
 
+use super::{TlsError, provider, read_certificates, read_pem};
 use parking_lot::RwLock;
 use std::{
     fmt,
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
     time::{Duration, UNIX_EPOCH},
 };
@@ -12,7 +13,6 @@ use tokio_rustls::{
     rustls::{
         CertificateError, Error, RootCertStore, ServerConfig,
         client::verify_server_cert_signed_by_trust_anchor,
-        crypto::{CryptoProvider, ring},
         pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject},
         server::ParsedCertificate,
     },
@@ -21,14 +21,6 @@ use tokio_rustls::{
 /// The certificate and key that a [`Listener`](crate::Listener) presents. Clones share them.
 #[derive(Clone)]
 pub struct Tls(Arc<RwLock<Arc<ServerConfig>>>);
-
-/// A certificate or key file that cannot be used.
-#[derive(Debug, thiserror::Error)]
-#[error("{}: {problem}", path.display())]
-pub struct TlsError {
-    path: PathBuf,
-    problem: String,
-}
 
 impl Tls {
     /// Reads a PEM certificate chain, leaf first, and its unencrypted PEM key. They may be one file.
@@ -40,11 +32,7 @@ impl Tls {
         key: impl AsRef<Path>,
     ) -> Result<Self, TlsError> {
         let (certificate, key) = (certificate.as_ref(), key.as_ref());
-        let chain =
-            CertificateDer::pem_slice_iter(&read_pem(certificate)?).collect::<Result<Vec<_>, _>>();
-        let chain = chain.ok().filter(|chain| !chain.is_empty());
-        let chain = chain
-            .ok_or_else(|| TlsError::new(certificate, "holds no well-formed PEM certificate"))?;
+        let chain = read_certificates(certificate)?;
         // The parser's own error can quote the key.
         let secret = PrivateKeyDer::from_pem_slice(&read_pem(key)?)
             .map_err(|_| TlsError::new(key, "holds no well-formed, unencrypted PEM private key"))?;
@@ -71,20 +59,9 @@ impl Tls {
         *self.0.write() = config;
     }
 
-    pub(super) fn acceptor(&self) -> TlsAcceptor {
+    pub(crate) fn acceptor(&self) -> TlsAcceptor {
         self.0.read().clone().into()
     }
-}
-
-impl TlsError {
-    fn new(path: &Path, problem: impl ToString) -> Self {
-        Self { path: path.to_owned(), problem: problem.to_string() }
-    }
-}
-
-#[allow(deprecated, reason = "ring builds quickly and everywhere, and a relay can install another")]
-fn provider() -> Arc<CryptoProvider> {
-    CryptoProvider::get_default().cloned().unwrap_or_else(|| Arc::new(ring::default_provider()))
 }
 
 /// rustls checks a certificate's dates before it looks for an issuer, so it needs no roots to tell.
@@ -110,15 +87,6 @@ fn warn_of_dates(chain: &[CertificateDer<'_>], path: &Path) {
             "the certificate {problem} {date}, so clients will refuse it"
         );
     }
-}
-
-/// Undoes what editors and shells do to PEM: byte-order marks, UTF-16 and indentation.
-fn read_pem(path: &Path) -> Result<Vec<u8>, TlsError> {
-    let mut text = std::fs::read(path).map_err(|why| TlsError::new(path, why))?;
-    // PEM is ASCII, so dropping NUL and non-ASCII bytes leaves it whole in each of those encodings.
-    text.retain(|byte| (1..0x80).contains(byte));
-    let lines = text.split(|byte| b"\r\n".contains(byte)).map(<[u8]>::trim_ascii);
-    Ok(lines.collect::<Vec<_>>().join(&b'\n'))
 }
 
 impl fmt::Debug for Tls {

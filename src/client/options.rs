@@ -1,0 +1,79 @@
+//! How a client connects and behaves.
+
+use crate::tls::TlsRoots;
+use std::{fmt, time::Duration};
+
+/// The settings of a [`Client`](super::Client).
+#[derive(Clone)]
+#[must_use]
+pub struct ClientOptions {
+    pub(super) headers: Vec<(String, String)>,
+    pub(super) roots: Option<TlsRoots>,
+    pub(super) timeout: Duration,
+    pub(super) heartbeat: Option<Duration>,
+    pub(super) max_pushes: usize,
+    pub(super) resend_after_3004: bool,
+}
+
+impl ClientOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self {
+            headers: Vec::new(),
+            roots: None,
+            timeout: Duration::from_secs(30),
+            heartbeat: Some(Duration::from_secs(30)),
+            max_pushes: 1024,
+            resend_after_3004: false,
+        }
+    }
+
+    /// Adds a header to the handshake, such as `Authorization`.
+    pub fn header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.headers.push((name.into(), value.into()));
+        self
+    }
+
+    /// Whom a `wss` connection trusts. Default: [`TlsRoots::system`].
+    pub fn tls_roots(mut self, roots: TlsRoots) -> Self {
+        self.roots = Some(roots);
+        self
+    }
+
+    /// The time for connecting, for each request, and for the answer to a heartbeat. Default: 30 s.
+    pub fn timeout(mut self, limit: Duration) -> Self {
+        self.timeout = limit;
+        self
+    }
+
+    /// The time between `PING`s, or `None` for none. Default: 30 s.
+    pub fn heartbeat(mut self, interval: impl Into<Option<Duration>>) -> Self {
+        self.heartbeat = interval.into();
+        self
+    }
+
+    /// How many messages may wait for [`receive`](super::Client::receive); at least 1. Default: 1,024.
+    pub fn max_pushes(mut self, count: usize) -> Self {
+        self.max_pushes = count.clamp(1, tokio::sync::Semaphore::MAX_PERMITS);
+        self
+    }
+
+    /// Has a request that gets 3004 wait as told and go again, within its timeout. Default: false.
+    pub fn resend_after_3004(mut self, resend: bool) -> Self {
+        self.resend_after_3004 = resend;
+        self
+    }
+}
+
+impl Default for ClientOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for ClientOptions {
+    /// Leaves out the headers, which may hold tokens.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ClientOptions").field("timeout", &self.timeout).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,178 @@
+//! The task behind a client: it writes, reads, and sends heartbeats.
+
+use super::{Client, ClientOptions, Closed, Shared, envelope, wire_error};
+use crate::{
+    error::CloseCode,
+    message::RawMessage,
+    proto::{self, Envelope, MessageType},
+    transport::Socket,
+};
+use futures_util::{
+    SinkExt, StreamExt,
+    stream::{SplitSink, SplitStream},
+};
+use parking_lot::Mutex;
+use prost::Message as _;
+use std::{
+    collections::HashMap,
+    future::pending,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+use tokio::{
+    sync::{mpsc, oneshot, watch},
+    time::{sleep, timeout},
+};
+use tokio_tungstenite::{
+    WebSocketStream,
+    tungstenite::{
+        Message,
+        protocol::{CloseFrame, frame::coding},
+    },
+};
+
+type WebSocket = WebSocketStream<Box<dyn Socket>>;
+
+const MAX_OUTGOING: usize = 64;
+const HEARTBEAT_ID: &str = "heartbeat";
+/// How long the other side's Close frame, or the sending of ours, is waited for.
+const CLOSING: Duration = Duration::from_secs(5);
+
+/// The requests that wait for a reply, by id.
+#[derive(Clone, Default)]
+pub(super) struct Pending(Arc<Mutex<HashMap<String, oneshot::Sender<RawMessage>>>>);
+
+/// Dropping it forgets the request.
+pub(super) struct ExpectedReply<'a> {
+    pub receiver: oneshot::Receiver<RawMessage>,
+    id: String,
+    pending: &'a Pending,
+}
+
+impl Pending {
+    pub(super) fn expect(&self, id: String) -> ExpectedReply<'_> {
+        let (sender, receiver) = oneshot::channel();
+        self.0.lock().insert(id.clone(), sender);
+        ExpectedReply { receiver, id, pending: self }
+    }
+}
+
+impl Drop for ExpectedReply<'_> {
+    fn drop(&mut self) {
+        self.pending.0.lock().remove(&self.id);
+    }
+}
+
+pub(super) fn start(socket: WebSocket, options: &ClientOptions) -> Client {
+    let (outgoing, to_write) = mpsc::channel(MAX_OUTGOING);
+    let (to_receive, pushes) = mpsc::channel(options.max_pushes);
+    let (ended, closed) = watch::channel(None);
+    let mut reader = Reader {
+        pending: Pending::default(),
+        pushes: to_receive,
+        longest_silence: options
+            .heartbeat
+            .map_or(Duration::MAX, |interval| interval.saturating_add(options.timeout)),
+        closed: Closed::default(),
+    };
+    let client = Client(Arc::new(Shared {
+        outgoing,
+        pending: reader.pending.clone(),
+        pushes: pushes.into(),
+        closed,
+        next_id: 1.into(),
+        timeout: options.timeout,
+        resending: options.resend_after_3004.then(Default::default),
+    }));
+    let heartbeat = options.heartbeat;
+    tokio::spawn(async move {
+        let (mut sink, stream) = socket.split();
+        let writing = async {
+            write(&mut sink, to_write, heartbeat).await;
+            // The server's last words may still be on their way.
+            sleep(CLOSING).await;
+        };
+        tokio::select! {
+            () = reader.read(stream) => {}
+            () = writing => {}
+        }
+        ended.send_replace(Some(reader.closed));
+        drop(reader.pushes);
+        _ = timeout(CLOSING, sink.close()).await;
+    });
+    client
+}
+
+pub(super) fn normal_close() -> Message {
+    Message::Close(Some(CloseFrame { code: coding::CloseCode::Normal, reason: "".into() }))
+}
+
+/// Returns when it has sent a Close frame, or cannot write.
+async fn write(
+    sink: &mut SplitSink<WebSocket, Message>,
+    mut frames: mpsc::Receiver<Message>,
+    heartbeat: Option<Duration>,
+) {
+    let next_beat = || async move {
+        match heartbeat {
+            Some(interval) => sleep(interval).await,
+            None => pending().await,
+        }
+    };
+    let mut beat = Box::pin(next_beat());
+    loop {
+        let frame = tokio::select! {
+            frame = frames.recv() => frame.unwrap_or_else(normal_close),
+            () = &mut beat => {
+                beat.set(next_beat());
+                let timestamp = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as i64);
+                envelope(HEARTBEAT_ID.into(), proto::Ping { timestamp }.into())
+            }
+        };
+        let is_last = frame.is_close();
+        if sink.send(frame).await.is_err() || is_last {
+            return;
+        }
+    }
+}
+
+struct Reader {
+    pending: Pending,
+    pushes: mpsc::Sender<RawMessage>,
+    /// After this long without a byte, a heartbeat has gone unanswered.
+    longest_silence: Duration,
+    closed: Closed,
+}
+
+impl Reader {
+    async fn read(&mut self, mut stream: SplitStream<WebSocket>) {
+        while let Ok(Some(Ok(frame))) = timeout(self.longest_silence, stream.next()).await {
+            match frame {
+                Message::Binary(bytes) => match Envelope::decode(bytes) {
+                    Ok(envelope) => self.route(envelope).await,
+                    Err(_) => return,
+                },
+                Message::Close(frame) => {
+                    self.closed.code = frame.and_then(|frame| CloseCode::new(frame.code.into()));
+                    return;
+                }
+                _ => {}
+            }
+        }
+    }
+
+    async fn route(&mut self, envelope: Envelope) {
+        let message = RawMessage::new(envelope.r#type, envelope.payload);
+        // An AUTH_ERROR has no field for it, and is fatal if the Close frame comes next.
+        let is_auth_error = envelope.r#type == i32::from(MessageType::AuthError);
+        self.closed.error = wire_error(&message).filter(|error| error.fatal || is_auth_error);
+        let waiting = self.pending.0.lock().remove(&envelope.request_id);
+        match waiting {
+            Some(request) => _ = request.send(message),
+            None if envelope.request_id == HEARTBEAT_ID => {}
+            // The end of the connection tells of it.
+            None if self.closed.error.as_ref().is_some_and(|error| error.fatal) => {}
+            None => _ = self.pushes.send(message).await,
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! The `client` feature.
+
+use crate::{
+    client::Identity,
+    harness::{Front, MS, Relay, SECOND, assert_took, code, command, log_in, no_login},
+    script::notice,
+};
+use futures_util::future::join_all;
+use sovereign_envelope::{
+    CloseCode, Config, DisconnectReason, Listener, RawMessage, Tls, TlsRoots,
+    catalog::Retry,
+    client::{Client, ClientError, ClientOptions},
+    proto::{MessageSend, PresenceNotify},
+};
+use tokio::{
+    net::TcpListener,
+    time::{Instant, sleep},
+};
+
+#[tokio::test(start_paused = true)]
+async fn replies_find_their_requests_in_any_order_and_the_rest_is_received() {
+    let relay = Relay::new(Config::builder());
+    let client = relay.server.client().await.unwrap();
+    assert_eq!(code(log_in(&client, "error:1001").await), Some(1001));
+    log_in(&client, "ada/s/racing").await.unwrap();
+    let (late, soon, failed) = tokio::join!(
+        client.request::<PresenceNotify>(command("later")),
+        client.request::<MessageSend>(command("c")),
+        client.request::<MessageSend>(command("error:4001")),
+    );
+    assert_eq!(
+        (late.unwrap(), soon.unwrap(), code(failed)),
+        (notice("late"), command("c"), Some(4001))
+    );
+    assert_eq!(client.receive::<PresenceNotify>().await.unwrap(), notice("early"));
+    assert!(matches!(
+        client.request::<PresenceNotify>(command("c")).await,
+        Err(ClientError::Unexpected(_))
+    ));
+    client.send_bytes("\u{ff}").await.unwrap();
+    assert_eq!(code(client.receive::<RawMessage>().await), Some(3005));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_times_out_and_heartbeats_keep_the_connection() {
+    let relay = Relay::new(no_login());
+    let client = relay.server.client_with(ClientOptions::new().timeout(SECOND)).await.unwrap();
+    let silent = relay.server.client_with(ClientOptions::new().heartbeat(None)).await.unwrap();
+    let start = Instant::now();
+    assert!(matches!(
+        client.request::<MessageSend>(command("sleep:2000")).await,
+        Err(ClientError::Timeout)
+    ));
+    assert_took(start, SECOND);
+    sleep(200 * SECOND).await;
+    assert_eq!(silent.closed().await.code(), Some(CloseCode::IDLE));
+    client.request::<MessageSend>(command("c")).await.unwrap();
+    drop(client);
+    assert_eq!(relay.endings().await[1], DisconnectReason::ClientClosed(Some(CloseCode::NORMAL)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_end_of_a_connection_says_what_to_do() {
+    let relay = Relay::new(Config::builder());
+    let [revoked, maintained] =
+        [relay.server.client().await.unwrap(), relay.server.client().await.unwrap()];
+    log_in(&revoked, "ada/s").await.unwrap();
+    relay.hub().revoke_session("s").await.unwrap();
+    assert_eq!(code(revoked.receive::<RawMessage>().await), Some(1005));
+    assert_eq!(code(revoked.request::<RawMessage>(command("c")).await), Some(1005));
+    assert_eq!(revoked.closed().await.reconnect(), Retry::AfterLogin);
+
+    relay.hub().start_maintenance(Some(60 * SECOND));
+    let closed = maintained.closed().await;
+    assert_eq!(
+        (closed.code(), closed.retry_after()),
+        (Some(CloseCode::UNAVAILABLE), Some(60 * SECOND))
+    );
+    assert!(closed.advice().starts_with("Reconnect"));
+    let Err(ClientError::Server(refusal)) = relay.server.client().await else { panic!() };
+    assert_eq!((refusal.code().get(), refusal.retry_after()), (9003, Some(60 * SECOND)));
+    relay.hub().end_maintenance();
+    assert_eq!(
+        code(relay.server.client_with(ClientOptions::new().header("x-script", "deny")).await),
+        Some(2003)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_can_wait_out_3004s_without_earning_a_ban() {
+    let relay = Relay::new(no_login());
+    for (resend, served) in [(false, 10), (true, 200)] {
+        let client =
+            relay.server.client_with(ClientOptions::new().resend_after_3004(resend)).await.unwrap();
+        let outcomes =
+            join_all((0..200).map(|_| client.request::<MessageSend>(command("c")))).await;
+        assert_eq!(outcomes.iter().filter(|outcome| outcome.is_ok()).count(), served);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn unreceived_pushes_are_bounded_and_none_is_lost() {
+    let relay = Relay::new(Config::builder());
+    let client = relay.server.client_with(ClientOptions::new().max_pushes(4)).await.unwrap();
+    log_in(&client, "ada/s").await.unwrap();
+    let mut queued = 0;
+    while relay.hub().send("ada", notice(format!("{queued:<9999}"))).await.unwrap().is_queued() {
+        queued += 1;
+        sleep(MS).await;
+    }
+    assert!(queued < 100);
+    for number in 0..queued {
+        assert_eq!(
+            client.receive::<PresenceNotify>().await.unwrap().status.trim(),
+            number.to_string()
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_goes_silent_is_noticed() {
+    let tcp = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (url, server) = (
+        format!("ws://{}/ws", tcp.local_addr().unwrap()),
+        Relay::new(no_login()).listen(Front::StandAlone).await,
+    );
+    let proxy = async {
+        let (mut near, mut far) = (tcp.accept().await.unwrap().0, server.dial().await.unwrap());
+        _ = tokio::io::copy_bidirectional(&mut near, &mut far.stream).await;
+    };
+    // The proxy is polled no more once the client is connected, but keeps its sockets.
+    let mut proxy = Box::pin(proxy);
+    let client = tokio::select! {
+        client = Client::connect(&url) => client.unwrap(),
+        () = &mut proxy => panic!("the proxy has ended"),
+    };
+    tokio::time::pause();
+    assert_eq!(client.closed().await.reconnect(), Retry::WithBackoff);
+}
+
+#[tokio::test]
+async fn wss_needs_a_certificate_that_it_trusts() {
+    let (identity, file) = (Identity::generate(), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&file, identity.key_pem + &identity.certificate_pem).unwrap();
+    let (tcp, server) =
+        (TcpListener::bind("127.0.0.1:0").await.unwrap(), Relay::new(no_login()).server);
+    let url = format!("wss://localhost:{}/ws", tcp.local_addr().unwrap().port());
+    let listener = Listener::with_tls(tcp, Tls::from_pem_files(&file, &file).unwrap());
+    tokio::spawn(async move { server.serve(listener).await });
+
+    assert!(matches!(Client::connect(&url).await, Err(ClientError::Connect(_))));
+    let options = ClientOptions::new().tls_roots(TlsRoots::from_pem_file(&file).unwrap());
+    let client = options.connect(&url).await.unwrap();
+    assert_eq!(client.request::<MessageSend>(command("c")).await.unwrap(), command("c"));
+    assert_eq!(client.close().await.code(), Some(CloseCode::NORMAL));
+}
