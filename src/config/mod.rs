@@ -2,6 +2,8 @@
 
 mod address;
 mod check;
+#[cfg(feature = "serde")]
+mod deserialize;
 mod origin;
 mod rate;
 
@@ -84,6 +86,20 @@ macro_rules! settings {
                 $(check::Setting::check(&self.$name).map_err(|why| ConfigError::new(stringify!($name), why))?;)*
                 $(check::Setting::check(&self.$optional).map_err(|why| ConfigError::new(stringify!($optional), why))?;)*
                 Ok(())
+            }
+        }
+
+        #[cfg(feature = "serde")]
+        impl ConfigBuilder {
+            /// Sets the plain setting of this name.
+            fn set_plain(mut self, key: &str, value: &serde_json::Value) -> Result<Self, String> {
+                use deserialize::FromValue;
+                match key {
+                    $(stringify!($name) => self.config.$name = FromValue::from_value(value)?,)*
+                    $(stringify!($optional) => self.config.$optional = FromValue::from_value(value)?,)*
+                    _ => return Err("is not a setting".into()),
+                }
+                Ok(self)
             }
         }
 
@@ -232,6 +248,21 @@ impl Config {
 }
 
 /// Collects settings. Nothing is checked, and nothing panics, before [`build`](Self::build).
+///
+/// # From a file
+///
+/// With the `serde` feature, a builder or a [`Config`] can be deserialized from TOML, JSON or any
+/// other self-describing format. The keys are the names of these methods, and any other is refused.
+/// A builder is also a `DeserializeSeed`, which lays a file over your own defaults.
+///
+/// ```toml
+/// idle_timeout = "90s"
+/// max_envelope_bytes = "64KiB"
+/// rate = { per_second = 30, burst = 10 }
+/// pace = "off"
+/// allowed_origin = ["https://chat.example.org"]
+/// rate_for.GROUP_CREATE = { per_minute = 6, burst = 2 }
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct ConfigBuilder {
