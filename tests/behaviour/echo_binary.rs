@@ -3,23 +3,15 @@
 use crate::{
     client::{Endpoint, Identity},
     frames::*,
-    harness::{Process, echo_command, eventually},
+    harness::{Process, echo_command, eventually, start_binary},
 };
 use sovereign_envelope::proto::{self, MessageType};
 use std::process::Command;
 
 const UNLIMITED: [&str; 4] = ["--rate", "10000000", "--burst", "10000000"];
 
-fn start_with(mut command: Command) -> (Process, Endpoint) {
-    let mut process = Process::spawn(command.env("SOVEREIGN_LISTEN", "127.0.0.1:0"));
-    let line = process.first_line();
-    let address =
-        line.strip_prefix("listening on ws").and_then(|rest| rest.split('/').nth(2)).expect(&line);
-    (process, Endpoint { address: address.parse().unwrap(), tls: None })
-}
-
 fn start(flags: &[&str]) -> (Process, Endpoint) {
-    start_with(echo_command(flags))
+    start_binary(echo_command(flags))
 }
 
 #[tokio::test]
@@ -126,7 +118,7 @@ async fn it_raises_the_descriptor_limit_and_recovers_from_running_out() {
         "ulimit -Sn 30 && ulimit -Hn 60 && exec \"$0\"",
         env!("CARGO_BIN_EXE_sovereign-echo"),
     ]);
-    let (process, server) = start_with(limited);
+    let (process, server) = start_binary(limited);
     assert!(process.logged("too few file descriptors").await.contains("limit=60"));
     let (mut first, mut crowd) = (server.connect().await, Vec::new());
     for _ in 0..80 {
@@ -325,7 +317,7 @@ async fn an_empty_variable_is_unset_and_a_bad_one_spares_the_subcommands() {
     assert!(variables.len() > 20);
     let mut command = echo_command(&[]);
     command.envs(variables.iter().map(|name| (name, "")));
-    let (process, server) = start_with(command);
+    let (process, server) = start_binary(command);
     server.connect().await.alive().await;
     process.logged("opened").await;
 

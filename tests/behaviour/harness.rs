@@ -236,6 +236,15 @@ impl Drop for Process {
     }
 }
 
+/// Starts one of our servers on a free port.
+pub fn start_binary(mut command: Command) -> (Process, Endpoint) {
+    let mut process = Process::spawn(command.env("SOVEREIGN_LISTEN", "127.0.0.1:0"));
+    let line = process.first_line();
+    let address =
+        line.strip_prefix("listening on ws").and_then(|rest| rest.split('/').nth(2)).expect(&line);
+    (process, Endpoint { address: address.parse().unwrap(), tls: None })
+}
+
 pub fn echo_command(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_sovereign-echo"));
     command.args(arguments);

@@ -18,6 +18,7 @@ mod cluster;
 mod cluster_faults;
 #[cfg(feature = "nats")]
 mod cluster_model;
+mod config_file;
 mod configuration;
 mod contract;
 mod deadlines;

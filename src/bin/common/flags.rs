@@ -11,6 +11,9 @@ const CALL_SPANS: &str = "sovereign_envelope::call";
 
 #[derive(Args)]
 pub struct ServerFlags {
+    /// TOML file of settings; flags and variables override it
+    #[arg(long, env = "SOVEREIGN_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
     /// Host and port to listen on; port 0 picks a free one
     #[arg(
         long,
@@ -26,10 +29,10 @@ pub struct ServerFlags {
     #[arg(long, env = "SOVEREIGN_WORKERS", value_parser = clap::value_parser!(u16).range(1..=1024), value_name = "COUNT")]
     pub workers: Option<u16>,
     /// PEM certificate chain; SIGHUP reads it again
-    #[arg(long, env = "SOVEREIGN_TLS_CERT", requires = "tls_key", value_name = "FILE")]
+    #[arg(long, env = "SOVEREIGN_TLS_CERT", value_name = "FILE")]
     pub tls_cert: Option<PathBuf>,
     /// PEM private key
-    #[arg(long, env = "SOVEREIGN_TLS_KEY", requires = "tls_cert", value_name = "FILE")]
+    #[arg(long, env = "SOVEREIGN_TLS_KEY", value_name = "FILE")]
     pub tls_key: Option<PathBuf>,
     /// What is logged: a level, or target=level pairs with commas
     #[arg(long, env = "SOVEREIGN_LOG", default_value = "info", value_parser = parse_filter, value_name = "FILTER")]

@@ -1,16 +1,18 @@
-//! The flags that become a `Config`. One that is left out keeps the value that it finds.
+//! The flags that go into a `Config`. One that is left out keeps the value that it finds.
 
+use super::{ConfigFile, Failure};
 use bytesize::ByteSize;
 use clap::{Args, builder::BoolishValueParser};
 use humantime::parse_duration;
-use sovereign_envelope::{Config, ConfigBuilder, Rate};
+use sovereign_envelope::{ConfigBuilder, Rate};
 use std::time::Duration;
 
+pub const HEADING: &str = "Limits";
 /// For a rate that is turned on without one.
 const DEFAULT_BURST: u32 = 10;
 
 #[derive(Args)]
-#[command(next_help_heading = "Limits")]
+#[command(next_help_heading = HEADING)]
 pub struct LimitFlags {
     /// Messages a second that one connection may send [default: 30]
     #[arg(long, env = "SOVEREIGN_RATE", value_name = "COUNT")]
@@ -69,7 +71,20 @@ pub struct LimitFlags {
 }
 
 impl LimitFlags {
-    pub fn apply(&self, mut builder: ConfigBuilder) -> Result<Config, Box<dyn std::error::Error>> {
+    /// Lays the file over the program's `defaults`, and the flags over both.
+    pub fn apply(
+        &self,
+        defaults: ConfigBuilder,
+        mut file: ConfigFile,
+    ) -> Result<ConfigBuilder, Failure> {
+        // The builder would add one list to the other.
+        if !self.trusted_proxy.is_empty() {
+            file.forget("trusted_proxy");
+        }
+        if !self.allowed_origin.is_empty() {
+            file.forget("allowed_origin");
+        }
+        let mut builder = file.apply(defaults)?;
         macro_rules! set {
             ($($name:ident),*) => {$(
                 if let Some(value) = self.$name {
@@ -100,7 +115,7 @@ impl LimitFlags {
         let user_rate = rate("user-", before.user_rate(), self.user_rate, self.user_burst)?;
         let address_rate =
             rate("address-", before.address_rate(), self.address_rate, self.address_burst)?;
-        Ok(builder.user_rate(user_rate).address_rate(address_rate).build()?)
+        Ok(builder.user_rate(user_rate).address_rate(address_rate))
     }
 }
 

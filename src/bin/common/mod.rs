@@ -1,6 +1,7 @@
 //! What the server binaries share: flags, the start-up line, signals, probes, metrics and logs.
 
 mod arguments;
+mod config_file;
 mod flags;
 mod histogram;
 mod limits;
@@ -10,6 +11,7 @@ mod serve;
 mod signals;
 
 pub use arguments::parse_arguments;
+pub use config_file::ConfigFile;
 pub use flags::ServerFlags;
 pub use metrics::MetricsAt;
 pub use serve::{Site, run};

@@ -7,7 +7,7 @@ use super::{
     signals::{Command, Signals},
 };
 use axum::{Router, http::StatusCode, routing::get};
-use sovereign_envelope::{Error, ErrorCode, Handler, Listener, Server, Tls, TlsError};
+use sovereign_envelope::{Error, ErrorCode, Handler, Listener, Server, Tls};
 use std::io;
 use tokio::{
     net::{TcpListener, TcpSocket, lookup_host},
@@ -130,10 +130,11 @@ async fn obey<H: Handler>(
     }
 }
 
-fn read_tls(flags: &ServerFlags) -> Result<Option<Tls>, TlsError> {
+fn read_tls(flags: &ServerFlags) -> Result<Option<Tls>, Failure> {
     match (&flags.tls_cert, &flags.tls_key) {
-        (Some(certificate), Some(key)) => Tls::from_pem_files(certificate, key).map(Some),
-        _ => Ok(None),
+        (Some(certificate), Some(key)) => Ok(Some(Tls::from_pem_files(certificate, key)?)),
+        (None, None) => Ok(None),
+        _ => Err("--tls-cert and --tls-key go together".into()),
     }
 }
 

@@ -10,7 +10,7 @@ mod playground;
 
 use axum::Router;
 use clap::{Parser, Subcommand, builder::BoolishValueParser};
-use common::{Failure, MetricsAt, ServerFlags, Site, print};
+use common::{ConfigFile, Failure, MetricsAt, ServerFlags, Site, print};
 use echo::Echo;
 use export::Format;
 use login::LoginMode;
@@ -51,17 +51,20 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let flags: Flags = common::parse_arguments();
+    let (flags, file) = common::parse_arguments::<Flags>();
     common::exit_code(match &flags.command {
-        None => serve(&flags),
+        None => serve(&flags, file),
         Some(Command::Explain { code }) => explain::explain(code).and_then(|text| print(&text)),
         Some(Command::Catalog { format }) => print(&export::export(*format)),
     })
 }
 
-fn serve(flags: &Flags) -> Result<(), Failure> {
-    let builder = Config::builder().login_required(flags.login == Some(LoginMode::Any));
-    let config = flags.server.limits.apply(builder)?;
+fn serve(flags: &Flags, file: ConfigFile) -> Result<(), Failure> {
+    let mut builder = flags.server.limits.apply(Config::builder().login_required(false), file)?;
+    if let Some(login) = flags.login {
+        builder = builder.login_required(login == LoginMode::Any);
+    }
+    let config = builder.build()?;
     common::run(&flags.server, flags.metrics, async |home| {
         let mut routes = Router::new();
         if !flags.no_playground {
