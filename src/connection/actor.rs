@@ -73,6 +73,7 @@ impl<H: Handler> Actor<H> {
         let Self { handler, driver, conn } = self;
         let mut stopwatch = driver.start_stopwatch();
         loop {
+            conn.learn_of_login(driver);
             match driver.protocol.check(&conn.request) {
                 Ok(message) => {
                     let outcome = {
@@ -105,6 +106,7 @@ impl<H: Handler> Actor<H> {
     async fn disconnect(&mut self) -> DisconnectReason {
         let Self { handler, driver, conn } = self;
         let reason = driver.disconnect_reason().unwrap_or(DisconnectReason::ConnectionLost);
+        conn.learn_of_login(driver);
         conn.registration.log_out();
         let span = conn.call_span();
         let hook = async {
@@ -138,6 +140,13 @@ impl<S> Connection<S> {
 
     fn origin(&self) -> Origin {
         self.registration.queue.origin()
+    }
+
+    #[inline]
+    fn learn_of_login(&mut self, driver: &mut Driver) {
+        if driver.new_session.is_some() {
+            self.registration.session = driver.new_session.take();
+        }
     }
 
     #[inline]

@@ -40,7 +40,10 @@ impl<S> Connection<S> {
     /// A session that is expired, revoked, disabled or banned is refused: the client is told and the
     /// connection closes, whatever the handler does with the error. A second call replaces the session.
     pub async fn authenticate(&mut self, session: Session) -> Result<(), Error> {
-        self.registration.log_in(session, self.request.reply_to()).await
+        let (Registration { hub, queue, .. }, session) = (&self.registration, Arc::new(session));
+        hub.log_in(queue, session.clone(), self.request.reply_to()).await?;
+        self.registration.session = Some(session);
+        Ok(())
     }
 
     /// Who is logged in. Where login is required, this is `Some` for all but the auth messages

@@ -2,6 +2,7 @@
 
 mod actor;
 mod driver;
+mod forwarder;
 mod guard;
 mod handle;
 mod handler;
@@ -12,6 +13,7 @@ mod state;
 mod timer;
 
 pub(crate) use actor::{refuse, spawn};
+pub use forwarder::Forwarder;
 pub(crate) use guard::{catching_panics, timed_out};
 pub use handle::{Connection, Responder};
 pub use handler::{Admission, Handler};

@@ -177,7 +177,6 @@ impl Error {
     }
 
     /// Makes the error fatal, with this close code in place of any other.
-    #[cfg_attr(not(any(feature = "client", feature = "nats")), expect(dead_code))]
     pub(crate) fn close_with(mut self, code: CloseCode) -> Self {
         self.close_code = Some(code);
         self

@@ -52,6 +52,8 @@ pub enum DisconnectReason {
     HandlerError(ErrorCode),
     /// The server's memory budget was spent, and this client held much of it and made no progress.
     Evicted,
+    /// The relay closed the connection with this code and no error, through a [`Forwarder`](crate::Forwarder).
+    ClosedByRelay(CloseCode),
 }
 
 impl DisconnectReason {
@@ -67,6 +69,7 @@ impl DisconnectReason {
     pub(crate) fn silent_close_code(self) -> Option<CloseCode> {
         match self {
             Self::ClientClosed(code) => code,
+            Self::ClosedByRelay(code) => Some(code),
             Self::ProtocolViolation => Some(CloseCode::PROTOCOL_ERROR),
             Self::InvalidText => Some(CloseCode::INVALID_TEXT),
             Self::TextRefused => Some(CloseCode::TEXT_REFUSED),

@@ -22,7 +22,7 @@ const FARTHEST_EXPIRY: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 pub(crate) struct Registration {
     pub hub: Hub,
     pub queue: Arc<SendQueue>,
-    pub session: Option<Box<Session>>,
+    pub session: Option<Arc<Session>>,
     /// The sum of the server's pauses until then. The client may send before its actor starts.
     pub paused_at_admission: Duration,
     _monitor: MonitorGuard,
@@ -42,49 +42,53 @@ impl Hub {
             _monitor: self.keep_monitoring(),
         })
     }
-}
 
-impl Registration {
-    /// Logs the connection in, or closes it with an error that answers `request`.
-    pub(crate) async fn log_in(&mut self, session: Session, request: ReplyTo) -> Result<(), Error> {
+    /// Logs a connection in, or closes it with an error that answers `request`.
+    pub(crate) async fn log_in(
+        &self,
+        queue: &SendQueue,
+        session: Arc<Session>,
+        request: ReplyTo,
+    ) -> Result<(), Error> {
         // First, so that other nodes find the user by the time the client hears of its login.
-        let subscription = match self.hub.cluster() {
+        let subscription = match self.cluster() {
             Some(cluster) => Some(Box::pin(cluster.prepare_login(&session)).await),
             None => None,
         };
-        if !self.queue.is_open() {
+        if !queue.is_open() {
             return Err(SendError::Offline.into());
         }
         let lasts =
             session.expiry.map(|at| at.duration_since(SystemTime::now()).unwrap_or_default());
         // A sanction says more than an expiry, so it goes first.
-        if lasts == Some(Duration::ZERO) && self.hub.registry().objection(&session).is_none() {
+        if lasts == Some(Duration::ZERO) && self.registry().objection(&session).is_none() {
             let expired =
                 || Refusal::new(DisconnectReason::SessionExpired, ErrorCode::EXPIRED_SESSION);
-            return Err(self.refuse(expired, request));
+            return Err(refuse(queue, expired, request));
         }
-        let now = self.hub.context().clock.now();
+        let now = self.context().clock.now();
         let expiry = lasts.map(|lasts| now + lasts.min(FARTHEST_EXPIRY));
-        let login = self.hub.registry().log_in(self.queue.id, &session, || {
-            self.queue.logged_in(Login { user: session.user.clone(), expiry })
+        let login = self.registry().log_in(queue.id, &session, || {
+            queue.logged_in(Login { session: session.clone(), expiry })
         });
         if let Err((subject, time_left)) = login {
-            return Err(self.refuse(|| subject.refusal(time_left), request));
+            return Err(refuse(queue, || subject.refusal(time_left), request));
         }
-        self.session = Some(Box::new(session));
-        self.queue.attach(subscription);
+        queue.attach(subscription);
         Ok(())
     }
+}
 
+/// Tells the client itself, so that a handler cannot ignore the error that it gets too.
+fn refuse(queue: &SendQueue, refusal: impl Fn() -> Refusal, request: ReplyTo) -> Error {
+    queue.close(Closing::from(refusal()).answering(request));
+    refusal().error
+}
+
+impl Registration {
     /// Stops counting as one of its user's connections.
     pub(crate) fn log_out(&mut self) {
         self.hub.registry().log_out(self.queue.id);
-    }
-
-    /// Tells the client itself, so that a handler cannot ignore the error that it gets too.
-    fn refuse(&self, refusal: impl Fn() -> Refusal, request: ReplyTo) -> Error {
-        self.queue.close(Closing::from(refusal()).answering(request));
-        refusal().error
     }
 }
 

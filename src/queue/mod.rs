@@ -2,6 +2,7 @@
 
 mod backlog;
 mod drain;
+mod forward;
 mod holding;
 mod order;
 #[cfg(test)]
@@ -13,7 +14,7 @@ pub(crate) use order::{CloseOrder, Severity};
 use crate::{
     context::ServerContext,
     error::{DisconnectReason, Error},
-    ids::{ConnectionId, UserId},
+    ids::{ConnectionId, Session, UserId},
     memory::Account,
     message::{Closing, Outgoing, ReplyTo, SendError, ServerMessage, encode_error},
     telemetry::Origin,
@@ -59,6 +60,8 @@ struct State {
     /// 3004s of the handler's that count towards a ban, which the actor has yet to learn of.
     offences: u32,
     backlog: Backlog,
+    /// The backlog has held envelopes of another server's.
+    forwards: bool,
     close: Option<CloseOrder>,
     user: Option<UserId>,
     login: Option<Box<Login>>,
@@ -88,7 +91,7 @@ enum Waiting {
 /// A login that the actor has yet to learn of.
 #[derive(Debug)]
 pub(crate) struct Login {
-    pub user: UserId,
+    pub session: Arc<Session>,
     pub expiry: Option<Duration>,
 }
 
@@ -195,10 +198,10 @@ impl SendQueue {
 
     pub(crate) fn logged_in(&self, login: Login) {
         let mut state = self.state.lock();
-        state.user = Some(login.user.clone());
+        state.user = Some(login.session.user.clone());
         state.login = Some(Box::new(login));
         state.login_reply_at = Some(state.backlog.len());
-        self.needs_actor.store(true, Relaxed);
+        self.wake_actor(state);
     }
 
     /// Keeps `attachment` until the order to close, which may be long before the handler is done.

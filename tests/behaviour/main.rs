@@ -24,6 +24,7 @@ mod contract;
 mod deadlines;
 mod echo_binary;
 mod escalation;
+mod forwarding;
 mod handler_faults;
 mod http;
 mod login;

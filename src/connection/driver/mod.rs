@@ -21,7 +21,7 @@ use crate::{
     context::ServerContext,
     error::{CloseCode, DisconnectReason},
     hub::{Hub, Registration},
-    ids::UserId,
+    ids::{Session, UserId},
     message::{Closing, Request},
     protocol::{PEEK_BYTES, Protocol},
     queue::{Holding, SendQueue, Severity},
@@ -41,6 +41,8 @@ const TURN: usize = 64;
 #[derive(Debug)]
 pub(super) struct Driver {
     pub protocol: Protocol,
+    /// A login that the handler's `Connection` may not know of, because a `Forwarder` made it.
+    pub new_session: Option<Arc<Session>>,
     context: Arc<ServerContext>,
     /// Where a flood is reported. `None` for a client that is only being refused.
     hub: Option<Hub>,
@@ -87,6 +89,7 @@ impl Driver {
             context,
             hub: registration.map(|registration| registration.hub.clone()),
             user: None,
+            new_session: None,
             state: State::Open,
             transport: Transport::from_upgraded(stream, limits),
             queue,

@@ -211,7 +211,7 @@ impl Driver {
             Verdict::Handle(request) => return Some(request),
             Verdict::Ignore => {}
             Verdict::Later(due, verdict) => self.read_ahead.push_paced(due, *verdict),
-            Verdict::Pong(id, pong) => _ = self.queue.reply(&pong.into(), &id, Caller::Actor),
+            Verdict::Pong(id, pong) => _ = self.queue.pong(pong, &id),
             Verdict::Reject(request, error) => {
                 _ = self.queue.fail(error, request, Caller::Actor);
                 // Offences are counted by their time, so each gets its own.

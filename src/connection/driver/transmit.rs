@@ -23,7 +23,8 @@ impl Driver {
 
         if let Some(login) = update.login {
             self.protocol.logged_in(login.expiry);
-            self.user = Some(login.user);
+            self.user = Some(login.session.user.clone());
+            self.new_session = Some(login.session);
         }
         if update.made_room_for_handler && matches!(self.call, Call::Pending { .. }) {
             self.start_call_deadline();
