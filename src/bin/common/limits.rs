@@ -20,7 +20,7 @@ pub struct LimitFlags {
     /// Messages that one connection may send at once [default: 10]
     #[arg(long, env = "SOVEREIGN_BURST", value_name = "COUNT")]
     burst: Option<u32>,
-    /// Let a message wait this long for its token, in place of refusing it; 0s is off [default: off]
+    /// Let a message wait this long for its token, in place of refusing it; 0s is off [default: off; in the gateway, 10s]
     #[arg(long, env = "SOVEREIGN_PACE", value_parser = parse_duration, value_name = "TIME")]
     pace: Option<Duration>,
     /// Messages a second that one user may send, over all their connections [default: no limit]
@@ -38,6 +38,9 @@ pub struct LimitFlags {
     /// The largest envelope [default: 64KiB]
     #[arg(long, env = "SOVEREIGN_MAX_ENVELOPE_BYTES", value_parser = parse_size, value_name = "SIZE")]
     max_envelope_bytes: Option<usize>,
+    /// What may wait for one client [default: 1MiB; in the gateway, 16MiB]
+    #[arg(long, env = "SOVEREIGN_MAX_QUEUED_BYTES", value_parser = parse_size, value_name = "SIZE")]
+    max_queued_bytes: Option<usize>,
     /// What all connections may hold together [default: 512MiB]
     #[arg(long, env = "SOVEREIGN_MEMORY_BUDGET", value_parser = parse_size, value_name = "SIZE")]
     memory_budget: Option<usize>,
@@ -92,7 +95,7 @@ impl LimitFlags {
                 }
             )*};
         }
-        set!(max_envelope_bytes, memory_budget, max_connections, close_on_text);
+        set!(max_envelope_bytes, max_queued_bytes, memory_budget, max_connections, close_on_text);
         set!(idle_timeout, shutdown_timeout, abuse_window);
         if self.max_connections_per_address.is_some() {
             builder = builder.max_connections_per_address(self.max_connections_per_address);

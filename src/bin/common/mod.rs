@@ -14,7 +14,7 @@ pub use arguments::parse_arguments;
 pub use config_file::ConfigFile;
 pub use flags::ServerFlags;
 pub use metrics::MetricsAt;
-pub use serve::{Site, run};
+pub use serve::{Program, Site, run};
 
 use std::{
     io::{self, Write},

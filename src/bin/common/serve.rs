@@ -7,29 +7,40 @@ use super::{
     signals::{Command, Signals},
 };
 use axum::{Router, http::StatusCode, routing::get};
-use sovereign_envelope::{Error, ErrorCode, Handler, Listener, Server, Tls};
-use std::io;
+use sovereign_envelope::{Config, Error, ErrorCode, Handler, Listener, Server, Tls};
+use std::{io, sync::Arc};
 use tokio::{
     net::{TcpListener, TcpSocket, lookup_host},
     runtime,
 };
 use tracing::{info, warn};
 
-/// Descriptors beyond one per connection: listeners, the runtime, and requests that are being refused.
+/// Descriptors beyond the connections' own: listeners, the runtime, and requests that are being refused.
 const SPARE_DESCRIPTORS: u64 = 64;
 /// Room for the reconnects that follow a restart.
 const BACKLOG: u32 = 4096;
 
+/// What a binary adds to its handler.
+pub trait Program: Handler {
+    const SOCKETS_PER_CLIENT: u64 = 1;
+
+    /// False while something that it depends on is down.
+    fn is_ready(&self) -> impl Future<Output = bool> + Send {
+        async { true }
+    }
+}
+
 /// What a binary serves.
 pub struct Site<H> {
-    pub server: Server<H>,
+    pub handler: H,
     /// Beside the WebSocket, the probes and the metrics.
     pub routes: Router,
 }
 
 /// Serves until a signal. `make_site` gets the server's HTTP URL, once logs and metrics are set up.
-pub fn run<H: Handler>(
+pub fn run<H: Program>(
     flags: &ServerFlags,
+    config: &Config,
     metrics_at: MetricsAt,
     make_site: impl AsyncFnOnce(&str) -> Result<Site<H>, Failure>,
 ) -> Result<(), Failure> {
@@ -41,11 +52,12 @@ pub fn run<H: Handler>(
     if let Some(workers) = flags.workers {
         builder.worker_threads(workers.into());
     }
-    builder.enable_all().build()?.block_on(serve(flags, metrics_at, &log, make_site))
+    builder.enable_all().build()?.block_on(serve(flags, config, metrics_at, &log, make_site))
 }
 
-async fn serve<H: Handler>(
+async fn serve<H: Program>(
     flags: &ServerFlags,
+    config: &Config,
     metrics_at: MetricsAt,
     log: &Log,
     make_site: impl AsyncFnOnce(&str) -> Result<Site<H>, Failure>,
@@ -63,9 +75,11 @@ async fn serve<H: Handler>(
         metrics::install(log.dropped.clone())?
     };
     let (address, secure) = (tcp.local_addr()?, if tls.is_some() { "s" } else { "" });
-    let Site { server, routes } = make_site(&format!("http{secure}://{address}/")).await?;
+    let Site { handler, routes } = make_site(&format!("http{secure}://{address}/")).await?;
 
-    let mut app = base_routes(&server).merge(routes);
+    let handler = Arc::new(handler);
+    let server = Server::new(config.clone(), handler.clone());
+    let mut app = base_routes(&server, handler).merge(routes);
     match metrics_tcp {
         Some(tcp) => {
             info!("metrics at http://{}/metrics", tcp.local_addr()?);
@@ -74,7 +88,7 @@ async fn serve<H: Handler>(
         }
         None => app = app.merge(metrics),
     }
-    raise_descriptor_limit(server.hub().config().max_connections() as u64);
+    raise_descriptor_limit(config.max_connections() as u64, H::SOCKETS_PER_CLIENT);
     let signals = Signals::listen()?;
     print(&format!("listening on ws{secure}://{address}/ws\n"))?;
 
@@ -86,10 +100,14 @@ async fn serve<H: Handler>(
     Ok(())
 }
 
-fn base_routes<H: Handler>(server: &Server<H>) -> Router {
+fn base_routes<H: Program>(server: &Server<Arc<H>>, program: Arc<H>) -> Router {
     let hub = server.hub().clone();
     let readiness = async move || {
-        if hub.is_ready() { Ok("ok\n") } else { Err(Error::new(ErrorCode::SERVICE_UNAVAILABLE)) }
+        if hub.is_ready() && program.is_ready().await {
+            Ok("ok\n")
+        } else {
+            Err(Error::new(ErrorCode::SERVICE_UNAVAILABLE))
+        }
     };
     let not_found = async || {
         let error = Error::new(ErrorCode::INVALID_ENVELOPE).with_message("The WebSocket is at /ws");
@@ -163,12 +181,15 @@ async fn bind(address: &str) -> Result<TcpListener, Failure> {
         .map_err(|why: io::Error| format!("cannot listen on {}: {why}", address.escape_debug()))?)
 }
 
-fn raise_descriptor_limit(max_connections: u64) {
+fn raise_descriptor_limit(max_connections: u64, sockets_each: u64) {
+    let needed = max_connections.saturating_mul(sockets_each).saturating_add(SPARE_DESCRIPTORS);
     match rlimit::increase_nofile_limit(u64::MAX) {
-        Ok(limit) if limit >= max_connections.saturating_add(SPARE_DESCRIPTORS) => {}
+        Ok(limit) if limit >= needed => {}
         Ok(limit) => warn!(
             limit,
-            max_connections, "too few file descriptors for the connection limit; raise ulimit -n"
+            needed,
+            max_connections,
+            "too few file descriptors for the connection limit; raise ulimit -n"
         ),
         Err(cause) => warn!(%cause, "cannot raise the limit on file descriptors"),
     }

@@ -1,6 +1,9 @@
 //! The echo handler.
 
-use crate::login::{self, LoginMode};
+use crate::{
+    common::Program,
+    login::{self, LoginMode},
+};
 use sovereign_envelope::{
     CheckedMessage, ClientMessage, Connection, Error, ErrorCode, Handler, catalog::Entry,
     proto::MessageType,
@@ -8,6 +11,8 @@ use sovereign_envelope::{
 use std::time::Duration;
 
 pub struct Echo(pub LoginMode);
+
+impl Program for Echo {}
 
 impl Handler for Echo {
     type State = ();

@@ -14,7 +14,7 @@ use common::{ConfigFile, Failure, MetricsAt, ServerFlags, Site, print};
 use echo::Echo;
 use export::Format;
 use login::LoginMode;
-use sovereign_envelope::{Config, Server};
+use sovereign_envelope::Config;
 use std::process::ExitCode;
 
 /// Returns every valid Sovereign message to its sender, and answers the rest with the documented error.
@@ -65,13 +65,13 @@ fn serve(flags: &Flags, file: ConfigFile) -> Result<(), Failure> {
         builder = builder.login_required(login == LoginMode::Any);
     }
     let config = builder.build()?;
-    common::run(&flags.server, flags.metrics, async |home| {
+    common::run(&flags.server, &config, flags.metrics, async |home| {
         let mut routes = Router::new();
         if !flags.no_playground {
             routes = playground::routes(&config);
             tracing::info!("playground at {home}");
         }
         let login = if config.login_required() { LoginMode::Any } else { LoginMode::None };
-        Ok(Site { server: Server::new(config, Echo(login)), routes })
+        Ok(Site { handler: Echo(login), routes })
     })
 }
