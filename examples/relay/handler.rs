@@ -2,7 +2,8 @@
 
 use super::store::Store;
 use sovereign_envelope::{
-    ClientMessage, Connection, Error, ErrorCode, Handler, Remote, ServerMessage, UserId, proto,
+    CheckedMessage, ClientMessage, Connection, Error, ErrorCode, Handler, Remote, ServerMessage,
+    UserId, proto,
 };
 use std::time::SystemTime;
 
@@ -17,6 +18,15 @@ pub struct Visitor {
 
 impl Handler for Relay {
     type State = Visitor;
+
+    /// This relay keeps no ciphertext, so that can stay in the buffer that it was read into.
+    async fn on_checked_message(
+        &self,
+        conn: &mut Connection<Visitor>,
+        message: CheckedMessage,
+    ) -> Result<(), Error> {
+        self.on_message(conn, message.decode()).await
+    }
 
     async fn on_message(
         &self,
