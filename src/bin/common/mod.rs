@@ -13,6 +13,8 @@ mod signals;
 pub use arguments::parse_arguments;
 pub use config_file::ConfigFile;
 pub use flags::ServerFlags;
+#[allow(unused_imports, reason = "only the gateway has a size among its own flags")]
+pub use limits::parse_size;
 pub use metrics::MetricsAt;
 pub use serve::{Program, Site, run};
 
