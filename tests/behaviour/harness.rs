@@ -143,6 +143,22 @@ pub fn code<T>(outcome: Result<T, client::ClientError>) -> Option<i32> {
     outcome.err().map(|failure| failure.code().unwrap_or_else(|| panic!("{failure}")).get())
 }
 
+/// The fatal error's code and the close code.
+pub async fn ending(client: &client::Client) -> (Option<i32>, Option<u16>) {
+    let closed = client.closed().await;
+    (closed.error().map(|error| error.code().get()), closed.code().map(|code| code.get()))
+}
+
+impl Endpoint {
+    pub fn url(&self) -> String {
+        format!("ws://{}/ws", self.address)
+    }
+
+    pub async fn client(&self) -> client::Client {
+        client::Client::connect(&self.url()).await.unwrap()
+    }
+}
+
 impl Client {
     pub async fn notice(&mut self, id: &str) -> String {
         self.expect::<PresenceNotify>(MessageType::PresenceNotify, id)

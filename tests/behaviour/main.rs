@@ -25,6 +25,7 @@ mod deadlines;
 mod echo_binary;
 mod escalation;
 mod forwarding;
+mod gateway;
 mod handler_faults;
 mod http;
 mod login;

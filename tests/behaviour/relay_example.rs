@@ -8,22 +8,17 @@ mod handler;
 mod store;
 
 use crate::{
-    client::{Client, Endpoint},
-    frames::*,
-    harness::unlimited,
+    client::Endpoint,
+    harness::{code, command, ending, log_in, unlimited},
 };
 use handler::Relay;
-use prost::Message;
-use sovereign_envelope::{
-    Server,
-    proto::{self, MessageType::*},
-};
+use sovereign_envelope::{CloseCode, RawMessage, Server, client::Client, proto};
 use store::Store;
 
-const ADMIN: [(&str, &str); 1] = [("Authorization", "Bearer ada-token")];
+pub const ADMIN: [(&str, &str); 1] = [("Authorization", "Bearer ada-token")];
 
 /// `ada` is the admin, and each user's token is `NAME-token`.
-async fn start() -> Endpoint {
+pub async fn start() -> Endpoint {
     let store = Store::default();
     let names = ["ada", "bob", "eve"]
         .map(String::from)
@@ -38,94 +33,75 @@ async fn start() -> Endpoint {
     endpoint
 }
 
-async fn user(server: &Endpoint, name: &str) -> Client {
-    server.connect().await.logged_in(&format!("{name}-token")).await
+pub async fn user(server: &Endpoint, name: &str) -> Client {
+    let client = server.client().await;
+    log_in(&client, &format!("{name}-token")).await.unwrap();
+    client
 }
 
-fn create(members: impl IntoIterator<Item: ToString>) -> Vec<u8> {
+pub fn create(members: impl IntoIterator<Item: ToString>) -> proto::GroupCreate {
     let member_ids = members.into_iter().map(|member| member.to_string()).collect();
-    envelope(
-        GroupCreate,
-        "r",
-        &proto::GroupCreate { title: "Tea".into(), member_ids }.encode_to_vec(),
-    )
+    proto::GroupCreate { title: "Tea".into(), member_ids }
 }
 
-fn invite(group: &str, user: &str) -> Vec<u8> {
-    envelope(
-        GroupInvite,
-        "r",
-        &proto::GroupInvite { conversation_id: group.into(), user_id: user.into() }.encode_to_vec(),
-    )
+fn invite(group: &str, user: &str) -> proto::GroupInvite {
+    proto::GroupInvite { conversation_id: group.into(), user_id: user.into() }
 }
 
 #[tokio::test]
 async fn a_group_chats_and_each_mistake_gets_its_code() {
     let server = start().await;
-    let (mut ada, mut bob, mut eve) =
+    let (ada, bob, eve) =
         (user(&server, "ada").await, user(&server, "bob").await, user(&server, "eve").await);
-    ada.send(&create(["bob"])).await;
-    let group = ada.expect::<proto::GroupCreated>(GroupCreated, "r").await.conversation_id;
-    assert_eq!(bob.expect::<proto::GroupCreated>(GroupCreated, "").await.members.len(), 2);
+    let group = ada.request::<proto::GroupCreated>(create(["bob"])).await.unwrap().conversation_id;
+    assert_eq!(bob.receive::<proto::GroupCreated>().await.unwrap().members.len(), 2);
 
-    bob.send(&post("r", &group)).await;
-    let sent: proto::MessageReceive = bob.expect(MessageReceive, "r").await;
-    assert_eq!(ada.expect::<proto::MessageReceive>(MessageReceive, "").await, sent);
+    let sent: proto::MessageReceive = bob.request(command(&group)).await.unwrap();
+    assert_eq!(ada.receive::<proto::MessageReceive>().await.unwrap(), sent);
     assert_eq!((&*sent.sender_id, &*sent.encrypted_payload), ("bob", &b"hi"[..]));
 
-    for (who, request, code) in [
-        (2, post("r", &group), 2002),
-        (1, invite(&group, "eve"), 2001),
-        (0, post("r", "nowhere"), 4001),
-        (0, invite(&group, "bob"), 4002),
-        (0, invite(&group, "nobody"), 8001),
-        (0, create((0..256).map(|number| format!("u{number}"))), 4005),
-        (0, post_with("r", &group, vec![0; 65_510]), 3003),
-        (0, envelope(MlsCommit, "r", b""), 3002),
+    let grows_too_large =
+        proto::MessageSend { encrypted_payload: vec![0; 65_510].into(), ..command(&group) };
+    for (client, request, expected) in [
+        (&eve, RawMessage::from(command(&group)), 2002),
+        (&bob, invite(&group, "eve").into(), 2001),
+        (&ada, command("nowhere").into(), 4001),
+        (&ada, invite(&group, "bob").into(), 4002),
+        (&ada, invite(&group, "nobody").into(), 8001),
+        (&ada, create((0..256).map(|number| format!("u{number}"))).into(), 4005),
+        (&ada, grows_too_large.into(), 3003),
+        (&ada, proto::MlsCommit::default().into(), 3002),
     ] {
-        let client = &mut [&mut ada, &mut bob, &mut eve][who];
-        client.send(&request).await;
-        client.error(code, "r").await;
+        assert_eq!(code(client.request::<RawMessage>(request).await), Some(expected));
     }
 
-    ada.send(&invite(&group, "eve")).await;
-    for (client, id) in [(&mut ada, "r"), (&mut bob, ""), (&mut eve, "")] {
-        assert_eq!(
-            client.expect::<proto::GroupMemberAdded>(GroupMemberAdded, id).await.user_id,
-            "eve"
-        );
+    let added: proto::GroupMemberAdded = ada.request(invite(&group, "eve")).await.unwrap();
+    let removed: proto::GroupMemberRemoved =
+        ada.request(proto::GroupLeave { conversation_id: group.clone() }).await.unwrap();
+    assert_eq!((&*added.user_id, &*removed.user_id), ("eve", "ada"));
+    for member in [&bob, &eve] {
+        assert_eq!(member.receive::<proto::GroupMemberAdded>().await.unwrap(), added);
+        assert_eq!(member.receive::<proto::GroupMemberRemoved>().await.unwrap(), removed);
     }
-    ada.send(&envelope(
-        GroupLeave,
-        "r",
-        &proto::GroupLeave { conversation_id: group.clone() }.encode_to_vec(),
-    ))
-    .await;
-    for (client, id) in [(&mut ada, "r"), (&mut bob, ""), (&mut eve, "")] {
-        assert_eq!(
-            client.expect::<proto::GroupMemberRemoved>(GroupMemberRemoved, id).await.user_id,
-            "ada"
-        );
-    }
-    bob.send(&invite(&group, "u1")).await;
-    bob.expect::<proto::GroupMemberAdded>(GroupMemberAdded, "r").await;
-    ada.alive().await;
+    bob.request::<proto::GroupMemberAdded>(invite(&group, "u1")).await.unwrap();
+    ada.request::<proto::Pong>(proto::Ping::default()).await.unwrap();
+    ada.close().await;
+    assert_eq!(ada.receive::<RawMessage>().await.ok(), None, "one who has left hears no more");
 }
 
 #[tokio::test]
 async fn the_third_wrong_token_ends_the_login() {
-    let mut client = start().await.connect().await;
+    let client = start().await.client().await;
     for _ in 0..3 {
-        client.send(&login("r", "guess")).await;
-        client.auth_error(1001, "r").await;
+        assert_eq!(code(log_in(&client, "guess").await), Some(1001));
     }
-    client.closed(4002).await;
+    assert_eq!(client.closed().await.code(), Some(CloseCode::LOGIN_FAILED));
 }
 
 #[tokio::test]
 async fn only_an_admin_revokes_and_disables() {
     let server = start().await;
-    let (mut bob, mut eve) = (user(&server, "bob").await, user(&server, "eve").await);
+    let (bob, eve) = (user(&server, "bob").await, user(&server, "eve").await);
     let revoke = "POST /admin/sessions/bob-1/revoke";
     assert_eq!(server.http(revoke, &[]).await.refusal(), (401, 1001));
     assert_eq!(
@@ -136,18 +112,18 @@ async fn only_an_admin_revokes_and_disables() {
         server.http("POST /admin/users/nobody/disable", &ADMIN).await.refusal(),
         (404, 8001)
     );
-    bob.alive().await;
+    bob.request::<proto::Pong>(proto::Ping::default()).await.unwrap();
 
     assert_eq!(server.http(revoke, &ADMIN).await.status, 204);
-    bob.fatal(1005, "", 4004).await;
     assert_eq!(server.http("POST /admin/users/eve/disable", &ADMIN).await.status, 204);
-    eve.fatal(2004, "", 4005).await;
-    for (token, code, close) in [("bob-token", 1005, 4004), ("eve-token", 2004, 4005)] {
-        let mut client = server.connect().await;
-        client.send(&login("r", token)).await;
-        client.auth_error(code, "r").await;
-        client.closed(close).await;
+    for (open, token, error, close) in
+        [(bob, "bob-token", 1005, 4004), (eve, "eve-token", 2004, 4005)]
+    {
+        let newer = server.client().await;
+        assert_eq!(code(log_in(&newer, token).await), Some(error));
+        assert_eq!(ending(&open).await, (Some(error), Some(close)));
+        assert_eq!(ending(&newer).await, (Some(error), Some(close)));
     }
     assert_eq!(server.http("POST /admin/users/eve/enable", &ADMIN).await.status, 204);
-    user(&server, "eve").await.alive().await;
+    user(&server, "eve").await;
 }
