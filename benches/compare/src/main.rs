@@ -9,6 +9,7 @@ mod listen;
 mod load;
 mod peers;
 mod process;
+mod proxies;
 mod samples;
 mod tables;
 mod tls;
@@ -42,6 +43,7 @@ enum Table {
     Rejection,
     Interference,
     Scale,
+    Gateway,
 }
 
 /// What this program does as its own child.
@@ -82,6 +84,7 @@ async fn measure(flags: &Flags) {
             Table::Rejection => tables::rejection(rounds).await,
             Table::Interference => tables::interference(rounds).await,
             Table::Scale => tables::scale(rounds).await,
+            Table::Gateway => tables::gateway(rounds).await,
         }
     }
 }

@@ -9,6 +9,7 @@ use std::{
     env, fs,
     io::{BufRead, BufReader},
     net::SocketAddr,
+    path::PathBuf,
     process::{Child, Command, Stdio},
     time::Duration,
 };
@@ -36,7 +37,7 @@ pub struct Server {
 impl Server {
     /// sovereign-echo, with its metrics on. Its window is so short that no offender is ever closed.
     pub fn ours(limits: &[&str], security: Security) -> Self {
-        let program = env::var("SOVEREIGN_ECHO").expect("scripts/compare names the binary");
+        let program = binary("sovereign-echo");
         let flags = ["--listen", "127.0.0.1:0", "--workers", "1", "--abuse-window", "1ns"];
         Self::start(pinned(SERVER_CORE).arg(program).args(flags).args(limits), security)
     }
@@ -61,7 +62,12 @@ impl Server {
         first_number(memory.unwrap().split_once("Rss:").unwrap().1) as f64
     }
 
-    fn start(command: &mut Command, security: Security) -> Self {
+    /// A server that does not say where it listens.
+    pub fn adopt(child: Child, endpoint: Endpoint) -> Self {
+        Self { endpoint, child: Guard(child) }
+    }
+
+    pub fn start(command: &mut Command, security: Security) -> Self {
         let identity = identity_file();
         if security == Security::Tls {
             command
@@ -116,7 +122,11 @@ fn set_policy(arguments: &[&str]) -> bool {
     status.is_ok_and(|status| status.success())
 }
 
-fn pinned(core: &str) -> Command {
+pub fn binary(name: &str) -> PathBuf {
+    PathBuf::from(env::var_os("BINARIES").expect("scripts/compare names the folder")).join(name)
+}
+
+pub fn pinned(core: &str) -> Command {
     let mut command = Command::new("taskset");
     command.args(["--cpu-list", core]);
     command

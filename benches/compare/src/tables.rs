@@ -6,6 +6,7 @@ use crate::{
     load::{Batch, Client, handshake_cost, saturate},
     peers::Peer,
     process::{RealTime, Server, UNLIMITED, name},
+    proxies::{Chain, Proxy},
     samples::Samples,
     tls::Security::{self, Plain, Tls},
 };
@@ -19,6 +20,9 @@ const WORKS: [(&str, usize, usize, Security); 5] = [
     ("60 KB", 60_000, 1, Plain),
     ("TLS, 256 B", 256, 1, Tls),
 ];
+
+/// jemalloc takes ten seconds to give back what the handshakes used.
+const MEMORY_RETURN: Duration = Duration::from_secs(12);
 
 /// `None` is ours.
 const CONTESTANTS: [Option<Peer>; 4] = [
@@ -100,9 +104,7 @@ pub async fn memory() {
             let server = start(contestant, security);
             let before = server.rss_kib();
             let _idle = Client::many(server.endpoint, CONNECTIONS, &Batch::posts(bytes, 1)).await;
-            // jemalloc takes ten seconds to give back what the handshakes used.
-            tokio::time::sleep(Duration::from_secs(if contestant.is_none() { 12 } else { 2 }))
-                .await;
+            tokio::time::sleep(MEMORY_RETURN).await;
             (server.rss_kib() - before) / CONNECTIONS as f64
         })
         .await;
@@ -163,4 +165,39 @@ pub async fn scale(rounds: usize) {
     }
     let cost = async |&members: &_| fan_out::measure(members).await;
     row("fan-out, per recipient: groups of 25 and 256", paired(rounds, &[25, 256], cost).await);
+}
+
+pub async fn gateway(rounds: usize) {
+    const CLIENTS: usize = 5_000;
+    const PROXIES: [Proxy; 2] = [Proxy::Gateway, Proxy::Nginx];
+    heading(&["in front of sovereign-echo", "sovereign-gateway", "nginx", "ours ÷ nginx"]);
+    let row = |what: &str, costs: Vec<Samples>| {
+        println!(
+            "| {what} | {:.1} | {:.1} | {} |",
+            costs[0].median(),
+            costs[1].median(),
+            costs[0].over(&costs[1])
+        );
+    };
+    for (work, bytes, in_flight, _) in &WORKS[..3] {
+        let batch = Batch::posts(*bytes, *in_flight);
+        let cost = async |&proxy: &_| saturate(&Chain::start(proxy).proxy, 100, &batch).await;
+        row(
+            &format!("CPU µs for a message and its echo: {work}"),
+            paired(rounds, &PROXIES, cost).await,
+        );
+    }
+    for (work, bytes) in [("256 B", 256), ("60 KB", 60_000)] {
+        let cost = async |&proxy: &_| {
+            let chain = Chain::start(proxy);
+            let before = chain.proxy.rss_kib();
+            let _idle = Client::many(chain.proxy.endpoint, CLIENTS, &Batch::posts(bytes, 1)).await;
+            tokio::time::sleep(MEMORY_RETURN).await;
+            (chain.proxy.rss_kib() - before) / CLIENTS as f64
+        };
+        row(
+            &format!("KiB for each of 5,000 idle clients, after {work}"),
+            paired(1, &PROXIES, cost).await,
+        );
+    }
 }
