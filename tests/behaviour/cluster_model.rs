@@ -9,7 +9,6 @@ use crate::{
     script::notice,
 };
 use fastrand::Rng;
-use sovereign_envelope::UserId;
 use std::collections::BTreeMap;
 
 const USERS: u32 = 6;

@@ -18,18 +18,31 @@ use tokio::{
 static LARGE: LazyLock<Vec<u8>> = LazyLock::new(|| binary(&frames::sized("large", 60_000)));
 static OVERSIZED: LazyLock<Vec<u8>> = LazyLock::new(|| binary(&frames::sized("over", 300_000)));
 
-pub async fn misbehave(weather: Arc<Weather>, slot: usize) {
+#[derive(Clone, Copy)]
+pub enum Vice {
+    Garbage,
+    Oversize,
+    Flood,
+    HalfAHandshake,
+    Reset,
+    NeverRead,
+    HalfAMessage,
+}
+
+pub async fn misbehave(weather: Arc<Weather>, vice: Vice) {
     while !weather.is_stopping() {
-        let seen = match slot / 10 % 7 {
-            0 => garbage(&weather).await,
-            1 => oversize(&weather).await,
-            2 => flood(&weather).await,
-            3 => never_read(&weather).await,
-            4 => half_a_handshake(&weather).await,
-            5 => half_a_frame(&weather).await,
-            _ => reset(&weather).await,
+        let seen = match vice {
+            Vice::Garbage => garbage(&weather).await,
+            Vice::Oversize => oversize(&weather).await,
+            Vice::Flood => flood(&weather).await,
+            Vice::HalfAHandshake => half_a_handshake(&weather).await,
+            Vice::Reset => reset(&weather).await,
+            Vice::NeverRead => never_read(&weather).await,
+            Vice::HalfAMessage => half_a_message(&weather).await,
         };
-        seen.into_iter().for_each(|what| weather.count(what));
+        if let Some(what) = seen {
+            weather.count(what);
+        }
     }
 }
 
@@ -37,16 +50,17 @@ pub async fn misbehave(weather: Arc<Weather>, slot: usize) {
 type Seen = Option<&'static str>;
 
 async fn garbage(weather: &Weather) -> Seen {
-    let (mut client, _) = weather.log_in().await?;
+    let mut client = weather.log_in().await?;
     for _ in 0..10 {
         sleep(SECOND / 5).await;
         client.send(b"\xff\xff").await;
     }
-    weather.ends_with(&mut client, Some(3005), 4007).await.then_some("garbage: saw 3005 and 4007")
+    weather.ending(&mut client, &[(Some(3005), 4007)]).await?;
+    Some("garbage: saw 3005 and 4007")
 }
 
 async fn oversize(weather: &Weather) -> Seen {
-    let (mut client, _) = weather.log_in().await?;
+    let mut client = weather.log_in().await?;
     for _ in 0..3 {
         sleep(SECOND).await;
         client.write(&OVERSIZED).await;
@@ -60,18 +74,20 @@ async fn oversize(weather: &Weather) -> Seen {
         );
     }
     client.write(&frames::header(FIN | BINARY, 1 << 40)).await;
-    weather.ends_with(&mut client, Some(3003), 1009).await.then_some("oversize: saw 3003s and 1009")
+    weather.ending(&mut client, &[(Some(3003), 1009)]).await?;
+    Some("oversize: saw 3003s and 1009")
 }
 
 async fn flood(weather: &Weather) -> Seen {
-    let (mut client, _) = weather.log_in().await?;
+    let mut client = weather.log_in().await?;
     sleep(2 * SECOND).await;
     client.write(&binary(&frames::post("flood", "chat")).repeat(1000)).await;
-    weather.ends_with(&mut client, Some(3004), 4007).await.then_some("flood: saw 3004s and 4007")
+    weather.ending(&mut client, &[(Some(3004), 4007)]).await?;
+    Some("flood: saw 3004s and 4007")
 }
 
 async fn never_read(weather: &Weather) -> Seen {
-    let (mut client, _) = weather.log_in().await?;
+    let mut client = weather.log_in().await?;
     while client.try_write(&LARGE).await.is_ok() {
         sleep(SECOND / 10).await;
     }
@@ -86,10 +102,13 @@ async fn half_a_handshake(weather: &Weather) -> Seen {
     (!weather.is_stopping()).then_some("half a handshake: dropped")
 }
 
-async fn half_a_frame(weather: &Weather) -> Seen {
-    let (mut client, _) = weather.log_in().await?;
-    client.write(&LARGE[..30_000]).await;
-    weather.ends_with(&mut client, None, 1001).await.then_some("half a frame: saw 1001")
+async fn half_a_message(weather: &Weather) -> Seen {
+    let mut client = weather.log_in().await?;
+    client.try_write(&LARGE[..59_000]).await.ok()?;
+    match weather.ending(&mut client, &[(None, 1001), (None, 1008)]).await? {
+        1001 => Some("half a message: saw 1001"),
+        _ => Some("half a message: saw 1008"),
+    }
 }
 
 async fn reset(weather: &Weather) -> Seen {

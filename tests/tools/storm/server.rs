@@ -18,6 +18,11 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+/// As in the binaries.
+#[cfg(all(feature = "jemalloc", target_os = "linux"))]
+#[global_allocator]
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
+
 /// Conversations that are commands.
 pub const FAIL: &str = "fail";
 pub const REVOKE: &str = "revoke:";
@@ -56,10 +61,12 @@ impl Handler for Echo {
     }
 }
 
-pub async fn serve(pem: &Path) {
+pub async fn serve(pem: &Path, budget_mib: usize) {
     // Short lifetimes, so that they pass within a run. The limit leaves room for closing connections.
     let config = Config::builder()
         .max_connections(20_000)
+        .memory_budget(budget_mib << 20)
+        .pace(10 * SECOND)
         .idle_timeout(20 * SECOND)
         .ban_duration(2 * SECOND)
         .sanction_lifetime(2 * SECOND);
@@ -90,15 +97,18 @@ pub async fn serve(pem: &Path) {
 
 pub struct Usage {
     pub rss_kib: usize,
+    pub peak_rss_kib: usize,
     pub descriptors: usize,
 }
 
 impl Usage {
     fn of(process: &str) -> Self {
         let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
-        let rss = status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap();
+        let kib = |name| {
+            status.split_once(name).unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+        };
         let descriptors = fs::read_dir(format!("/proc/{process}/fd")).unwrap().count();
-        Self { rss_kib: rss.parse().unwrap(), descriptors }
+        Self { rss_kib: kib("VmRSS:"), peak_rss_kib: kib("VmHWM:"), descriptors }
     }
 }
 
@@ -112,10 +122,11 @@ pub struct Child {
 }
 
 impl Child {
-    pub async fn start(identity: Identity) -> Self {
+    pub async fn start(identity: Identity, budget_mib: usize) -> Self {
         let pem = tempfile::NamedTempFile::new().unwrap();
         fs::write(&pem, identity.key_pem + &identity.certificate_pem).unwrap();
         let mut command = Command::new(std::env::current_exe().unwrap());
+        command.arg(format!("--budget={budget_mib}"));
         command.arg("--serve").arg(pem.path()).stdout(Stdio::piped()).kill_on_drop(true);
         let mut process = command.spawn().unwrap();
         let mut output = BufReader::new(process.stdout.take().unwrap()).lines();

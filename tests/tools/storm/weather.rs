@@ -9,9 +9,12 @@ use prost::Message;
 use sovereign_envelope::proto::{self, Envelope, MessageType};
 use std::{
     collections::{BTreeMap, HashSet, VecDeque},
+    io,
     sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
 };
-use tokio::io::AsyncBufReadExt;
+use tokio::{io::AsyncBufReadExt, net::TcpSocket};
+
+const CLIENT_BUFFER_BYTES: u32 = 32 * 1024;
 
 pub struct Weather {
     pub endpoint: Endpoint,
@@ -42,36 +45,57 @@ impl Weather {
     }
 
     pub fn report(&self) {
-        self.tally.lock().iter().for_each(|(what, count)| println!("{count:>9}  {what}"));
+        for (what, count) in self.tally.lock().iter() {
+            println!("{count:>9}  {what}");
+        }
         assert!(self.revoked.lock().is_empty(), "a revoked session stayed open");
     }
 
-    /// A new user's connection and name. Only the shutdown may refuse it.
-    pub async fn log_in(&self) -> Option<(Client, String)> {
-        let name = format!("user-{}", self.names.fetch_add(1, Relaxed));
-        let attempt = async {
-            let mut client = self.endpoint.dial().await.ok()?;
-            client.try_write(upgrade_request("GET /ws", &[]).as_bytes()).await.ok()?;
-            client.stream.fill_buf().await.ok()?.first()?;
-            (client.answer().await.status == 101).then_some(())?;
-            client.try_write(&frames::binary(&frames::login("login", &name))).await.ok()?;
-            (client.envelope().await.r#type() == MessageType::AuthSuccess).then_some(client)
-        };
-        let client = attempt.await;
-        assert!(client.is_some() || self.is_stopping(), "a login failed");
-        Some((client?, name))
+    pub fn new_name(&self) -> String {
+        format!("user-{}", self.names.fetch_add(1, Relaxed))
     }
 
-    /// Reads on to the Close frame. True if it and the fatal error are these, false at the shutdown.
-    pub async fn ends_with(&self, client: &mut Client, error: Option<i32>, close: u16) -> bool {
+    /// A new user's raw connection. Only the shutdown may refuse it.
+    pub async fn log_in(&self) -> Option<Client> {
+        let attempt = self.try_log_in().await;
+        assert!(attempt.is_ok() || self.is_stopping(), "a login failed: {:?}", attempt.err());
+        attempt.ok()
+    }
+
+    async fn try_log_in(&self) -> io::Result<Client> {
+        // Small buffers, or the kernel would hold what the server is meant to.
+        let socket = TcpSocket::new_v4()?;
+        socket.set_recv_buffer_size(CLIENT_BUFFER_BYTES)?;
+        socket.set_send_buffer_size(CLIENT_BUFFER_BYTES)?;
+        let mut client = Client::new(socket.connect(self.endpoint.address).await?);
+        client.try_write(upgrade_request("GET /ws", &[]).as_bytes()).await?;
+        if client.stream.fill_buf().await?.is_empty() || client.answer().await.status != 101 {
+            return Err(io::Error::other("no upgrade"));
+        }
+        client.try_write(&frames::binary(&frames::login("login", &self.new_name()))).await?;
+        match client.envelope().await.r#type() {
+            MessageType::AuthSuccess => Ok(client),
+            _ => Err(io::Error::other("no AUTH_SUCCESS")),
+        }
+    }
+
+    /// Reads on to the Close frame, which must be `expected` with its fatal error, or the shutdown's.
+    /// Returns its code, unless it is the shutdown's.
+    pub async fn ending(
+        &self,
+        client: &mut Client,
+        expected: &[(Option<i32>, u16)],
+    ) -> Option<u16> {
         let mut fatal = None;
         loop {
             match client.frame().await {
                 (CLOSE, payload) => {
                     let ending = (fatal, close_code(&payload).unwrap());
-                    let is_shutdown = self.is_stopping() && ending == (Some(9003), 4006);
-                    assert!(is_shutdown || ending == (error, close), "{ending:?}, not {close}");
-                    return !is_shutdown;
+                    if self.is_stopping() && ending == (Some(9003), 4006) {
+                        return None;
+                    }
+                    assert!(expected.contains(&ending), "{ending:?}, not {expected:?}");
+                    return Some(ending.1);
                 }
                 (BINARY, payload) => fatal = fatal_code(&Envelope::decode(&*payload).unwrap()),
                 _ => {}
@@ -81,7 +105,9 @@ impl Weather {
 }
 
 pub fn fatal_code(envelope: &Envelope) -> Option<i32> {
-    let is_error = envelope.r#type() == MessageType::Error;
-    let error = is_error.then(|| proto::Error::decode(envelope.payload.clone()).unwrap())?;
+    if envelope.r#type() != MessageType::Error {
+        return None;
+    }
+    let error = proto::Error::decode(envelope.payload.clone()).unwrap();
     error.fatal.then_some(error.code)
 }
