@@ -82,8 +82,11 @@ async fn flood(weather: &Weather) -> Seen {
     let mut client = weather.log_in().await?;
     sleep(2 * SECOND).await;
     client.write(&binary(&frames::post("flood", "chat")).repeat(1000)).await;
-    weather.ending(&mut client, &[(Some(3004), 4007)]).await?;
-    Some("flood: saw 3004s and 4007")
+    // While memory is short few messages may wait for their tokens, and the rest stay in the socket.
+    match weather.ending(&mut client, &[(Some(3004), 4007), (None, 1001)]).await? {
+        4007 => Some("flood: saw 3004s and 4007"),
+        _ => Some("flood: slowed to the rate, and then saw 1001"),
+    }
 }
 
 async fn never_read(weather: &Weather) -> Seen {
