@@ -33,8 +33,10 @@ impl SendQueue {
     /// the Close frame can follow them. Returns whether it was open.
     pub(crate) fn evict(&self) -> bool {
         let evicted = || Closing::silent(DisconnectReason::Evicted);
+        // On a busy server the actor may not have had its turn to send the Close frame.
+        let has_had_its_turn = !self.needs_actor();
         let was_open = self.close(evicted());
-        if !was_open {
+        if !was_open && has_had_its_turn {
             self.close_with(Severity::DropSocket, evicted());
         }
         self.discard_envelopes();
@@ -53,7 +55,9 @@ impl SendQueue {
 
     pub(super) fn recharge(&self, state: &mut State) {
         let queued = state.backlog.bytes() + state.backlog.len() * ENVELOPE_OVERHEAD;
-        self.context.memory.charge(&mut state.account, queued + state.holding.bytes);
+        let bytes = queued + state.holding.bytes;
+        // Allocators round a size up to a class, by an eighth on average.
+        self.context.memory.charge(&mut state.account, bytes + bytes / 8);
     }
 
     /// True if the budget has no room for a push to this connection.
