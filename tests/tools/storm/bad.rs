@@ -51,11 +51,17 @@ type Seen = Option<&'static str>;
 
 async fn garbage(weather: &Weather) -> Seen {
     let mut client = weather.log_in().await?;
-    for _ in 0..10 {
+    loop {
         sleep(SECOND / 5).await;
         client.send(b"\xff\xff").await;
+        match fatal_code(&client.envelope().await) {
+            None => {}
+            Some(9003) if weather.is_stopping() => return None,
+            Some(3005) => break,
+            Some(code) => panic!("garbage got {code}"),
+        }
     }
-    weather.ending(&mut client, &[(Some(3005), 4007)]).await?;
+    client.closed(4007).await;
     Some("garbage: saw 3005 and 4007")
 }
 

@@ -83,7 +83,14 @@ pub async fn serve(pem: &Path, budget_mib: usize) {
     let secure = Listener::with_tls(secure, Tls::from_pem_files(pem, pem).unwrap());
     let stop = async {
         // It ends by itself even if its parent is killed.
-        _ = timeout(4000 * SECOND, terminate.recv()).await;
+        let mut most_held = 0;
+        for _ in 0..40_000 {
+            most_held = most_held.max(server.hub().counts().held_bytes);
+            if timeout(SECOND / 10, terminate.recv()).await.is_ok() {
+                break;
+            }
+        }
+        eprintln!("the connections held at most {} MiB of the budget", most_held >> 20);
         server.shutdown().await;
     };
     tokio::join!(server.serve(plain), server.serve(secure), stop);
