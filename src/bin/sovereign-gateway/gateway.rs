@@ -20,10 +20,10 @@ use tokio::{
     time::timeout,
 };
 
-/// The envelopes that may wait for a link.
-const MAX_UPWARD: usize = 8;
+/// The envelopes that may wait for a link, which writes them together.
+const MAX_UPWARD: usize = 32;
 /// The call for a larger envelope lasts until that is written, so the memory budget counts it.
-const SMALL_BYTES: usize = 1024;
+const SMALL_BYTES: usize = 512;
 /// For the goodbye on behalf of a client whose own upgrade failed.
 const UNUSED_CLOSE: Duration = Duration::from_secs(1);
 
