@@ -1,6 +1,6 @@
 //! Provokes each protocol error from an echo server, and prints what comes back.
 //!
-//! Start `cargo run --release`, then `cargo run --example client [-- ws://HOST:PORT/ws]`.
+//! Start `cargo run`, then `cargo run --example client [-- ws://HOST:PORT/ws]`.
 
 use sovereign_envelope::{
     RawMessage,

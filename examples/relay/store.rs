@@ -71,11 +71,9 @@ impl Store {
     }
 
     pub fn revoke(&self, session: &SessionId) {
-        self.0
-            .lock()
-            .tokens
-            .iter_mut()
-            .for_each(|token| token.revoked |= token.session.id == *session);
+        for token in &mut self.0.lock().tokens {
+            token.revoked |= token.session.id == *session;
+        }
     }
 
     pub fn set_disabled(&self, user: &UserId, disabled: bool) -> Result<(), Error> {

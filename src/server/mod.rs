@@ -141,7 +141,8 @@ impl<H: Handler> Server<H> {
                 "dropping the connections that have not closed"
             );
             self.hub.registry().abort_all();
-            let _hooks_may_go_on = timeout(LAST_HOOKS, self.hub.registry().emptied()).await;
+            // Hooks that take longer go on by themselves.
+            _ = timeout(LAST_HOOKS, self.hub.registry().emptied()).await;
         }
         self.stopped.send_replace(true);
     }

@@ -101,7 +101,7 @@ async fn connection_limit(front: Front) {
     assert_eq!(answer.refusal(), (503, 9003));
     assert!((1..=10).contains(&answer.headers["retry-after"].parse().unwrap()));
     drop(first);
-    eventually("a seat is free", || relay.hub().counts().connections == 1).await;
+    eventually("one connection is gone", || relay.hub().counts().connections == 1).await;
     server.connect().await.alive().await;
     second.alive().await;
 }

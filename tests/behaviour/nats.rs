@@ -1,12 +1,8 @@
 //! NATS servers that a test may stop, freeze and wipe, and nodes on them.
 
-use crate::{
-    frames::login,
-    harness::{MS, Process, Relay, eventually},
-};
+use crate::harness::{MS, Process, Relay, code, eventually, log_in};
 use async_nats::{ConnectOptions, jetstream};
-use prost::Message;
-use sovereign_envelope::{Config, proto};
+use sovereign_envelope::Config;
 use std::{net::TcpListener, process::Command};
 use tempfile::TempDir;
 
@@ -111,11 +107,7 @@ impl Nats {
 
 /// The error with which `node` refuses a login as `USER/SESSION`, if it does.
 pub async fn refusal(node: &Relay, username: &str) -> Option<i32> {
-    let mut client = node.pipe();
-    client.send(&login("r", username)).await;
-    let reply = client.envelope().await;
-    let is_refused = reply.r#type() == proto::MessageType::AuthError;
-    is_refused.then(|| proto::AuthError::decode(reply.payload).unwrap().error_code)
+    code(log_in(&node.server.client().await.unwrap(), username).await)
 }
 
 /// Tries again until it holds, for up to 40 s.

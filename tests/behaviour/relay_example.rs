@@ -24,7 +24,9 @@ pub async fn start() -> Endpoint {
         .map(String::from)
         .into_iter()
         .chain((0..256).map(|number| format!("u{number}")));
-    names.for_each(|name| store.issue_token(&name, &format!("{name}-token"), name == "ada"));
+    for name in names {
+        store.issue_token(&name, &format!("{name}-token"), name == "ada");
+    }
     let server =
         Server::new(unlimited().login_required(true).build().unwrap(), Relay(store.clone()));
     let tcp = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();

@@ -88,7 +88,7 @@ async fn log_in(conn: &mut Connection<State>, username: &str) -> Result<(), Erro
             Session::new(user, id)
         }
         [user, id, "carelessly"] => {
-            let _ignored = conn.authenticate(Session::new(user, id)).await;
+            _ = conn.authenticate(Session::new(user, id)).await;
             return Ok(conn.reply(proto::AuthSuccess::default())?);
         }
         [user, id, "racing"] => {

@@ -34,7 +34,8 @@ async fn echo(mut socket: TcpStream) -> Result<(), Box<dyn Error + Send + Sync>>
         let arrival = poll_fn(|cx| {
             let arrival = transport.poll_arrival(cx);
             if arrival.is_pending() {
-                let _goes_on_at_the_next_poll = transport.poll_flush(cx)?;
+                // If it is pending, it goes on at the next poll.
+                _ = transport.poll_flush(cx)?;
                 transport.release_buffers();
                 return Poll::Pending;
             }

@@ -55,7 +55,7 @@ fn compare(stream: Vec<u8>, limit: usize, chunks: [usize; 4]) {
     HEAP.reset_peak_usage();
     let mut flush_once = |transport: &mut Transport, cx: &mut Context<'_>| {
         let before = transport.output.len();
-        let _maybe_pending = transport.poll_flush(cx);
+        _ = transport.poll_flush(cx);
         unwritten -= before - transport.output.len();
     };
     let fault = loop {
