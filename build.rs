@@ -1,9 +1,11 @@
-//! Generates Rust from the schema and the error catalogs in `proto/`.
+//! Generates Rust from the schema and the error catalogs in `proto/`, and the guide from `docs/`.
 
 #[path = "build/catalog.rs"]
 mod catalog;
 #[path = "build/constants.rs"]
 mod constants;
+#[path = "build/guide.rs"]
+mod guide;
 #[path = "build/schema.rs"]
 mod schema;
 
@@ -19,6 +21,7 @@ fn main() {
 fn generate() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
     schema::generate(&out)?;
+    guide::generate(&out)?;
 
     let mut entries = Vec::new();
     // Sovereign's comes first, because the others map onto it.

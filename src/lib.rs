@@ -1,4 +1,66 @@
-#![doc = include_str!("../README.md")]
+//! The WebSocket error-handling layer for relays of Sovereign, a self-hosted encrypted messenger.
+//!
+//! Sovereign's clients send protobuf envelopes over a WebSocket to a server, which is called a relay.
+//! This crate sits between the socket and the relay's logic. It answers bad, oversized or too-frequent
+//! messages with the documented error while the connection lives on, and delivers fatal errors with
+//! the right close code. Your [`Handler`] sees only checked, typed messages.
+//!
+//! ```no_run
+//! use sovereign_envelope::{ClientMessage, Config, Connection, Error, ErrorCode, Handler, Server};
+//!
+//! struct Relay;
+//!
+//! impl Handler for Relay {
+//!     type State = ();
+//!
+//!     async fn on_message(&self, conn: &mut Connection<()>, message: ClientMessage) -> Result<(), Error> {
+//!         match message {
+//!             ClientMessage::MessageSend(_) => Ok(conn.reply(conn.raw_message())?),
+//!             _ => Err(ErrorCode::UNKNOWN_MESSAGE_TYPE.into()),
+//!         }
+//!     }
+//! }
+//!
+//! #[tokio::main]
+//! async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//!     let config = Config::builder().login_required(false).build()?;
+//!     let listener = tokio::net::TcpListener::bind("127.0.0.1:8080").await?;
+//!     Server::new(config, Relay).serve(listener).await;
+//!     Ok(())
+//! }
+//! ```
+//!
+//! **Start with the [guide]**, which goes from an empty crate to a tested relay.
+//!
+//! # Where to look
+//!
+//! | to | see |
+//! |---|---|
+//! | Log clients in, and answer them | [`Handler`], [`Connection`], and the payloads in [`proto`] |
+//! | Refuse a request | [`Error`], [`ErrorCode`], and [every code](guide::errors) |
+//! | Push to other clients, revoke and ban | [`Hub`], and [clusters](guide::cluster) |
+//! | Set the limits | [`ConfigBuilder`], and [what each one bounds](guide::reliability) |
+//! | Listen, or join an HTTP server | [`Server`], and [operations](guide::operations) |
+//! | Test a relay | [the guide](guide#testing-it) |
+//! | Know what a client sees | [the wire contract](guide::protocol), and [how to react](guide::clients) |
+//! | Stand in front of another relay | [`Forwarder`], and [the gateway](guide::gateway) |
+//!
+//! # Features
+//!
+//! A relay sets `default-features = false`, and picks from these.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `client` | The `client` module for programs and tests, and `Server::client` |
+//! | `tls` | `Tls` and `Listener::with_tls`, on rustls |
+//! | `axum` | `IntoResponse` for [`Error`], and the peer's address from `ConnectInfo` |
+//! | `serde` | A [`Config`] from a file |
+//! | `metrics` | [Series](guide::operations#metrics) through the `metrics` crate |
+//! | `nats` | `Hub::join_cluster`, for several nodes |
+//! | `postgres` | `?` on a `tokio_postgres::Error` |
+//! | `ums` | `UmsError`, for the errors of the user management service |
+//! | `cli` (default) | The programs `sovereign-echo` and `sovereign-gateway` |
+//! | `jemalloc` (default) | Their allocator. The library never picks one. |
 
 // Each module imports only from those above it.
 pub mod proto;
@@ -77,10 +139,10 @@ pub mod internals {
     };
 }
 
-#[cfg(all(doctest, feature = "axum", feature = "tls"))]
-#[doc = include_str!("../docs/embedding.md")]
-struct EmbeddingGuide;
+// Its examples are tested only with the features that they use.
+#[cfg(all(doc, any(not(doctest), all(feature = "axum", feature = "tls"))))]
+pub mod guide;
 
-#[cfg(all(doctest, feature = "nats"))]
-#[doc = include_str!("../docs/cluster.md")]
-struct ClusterGuide;
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

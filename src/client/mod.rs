@@ -1,4 +1,4 @@
-//! A client for programs and for tests.
+//! A client for programs and for tests. *Needs the `client` feature.*
 //!
 //! [`Client::connect`] reaches a server over `ws` or `wss`. [`Server::client`](crate::Server::client)
 //! gives the same client over a pipe in memory, so that a relay's test needs no port.

@@ -10,6 +10,7 @@ use serde::{
 use serde_json::{Map, Value};
 use std::time::Duration;
 
+/// Needs the `serde` feature.
 impl<'de> DeserializeSeed<'de> for ConfigBuilder {
     type Value = Self;
 
@@ -22,12 +23,14 @@ impl<'de> DeserializeSeed<'de> for ConfigBuilder {
     }
 }
 
+/// Needs the `serde` feature.
 impl<'de> Deserialize<'de> for ConfigBuilder {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         DeserializeSeed::deserialize(Self::default(), deserializer)
     }
 }
 
+/// Needs the `serde` feature.
 impl<'de> Deserialize<'de> for Config {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         <ConfigBuilder as Deserialize>::deserialize(deserializer)?.build().map_err(D::Error::custom)

@@ -16,6 +16,7 @@ impl Error {
     }
 }
 
+/// Needs the `postgres` feature.
 #[cfg(feature = "postgres")]
 impl From<tokio_postgres::Error> for Error {
     fn from(failure: tokio_postgres::Error) -> Self {

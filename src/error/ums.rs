@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use std::fmt;
 
 /// An error of UMS, from either of its JSON forms: that of its SDKs, or the Problem Details of its
-/// HTTP API. Unknown fields are ignored.
+/// HTTP API. Unknown fields are ignored. *Needs the `ums` feature.*
 ///
 /// As an [`Error`], the client gets the mapped code with the catalog's text, and the log gets
 /// the code and the trace key. An unknown `AUTH_nnn` becomes 7000 + nnn; any other code, 9001.

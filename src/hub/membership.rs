@@ -3,7 +3,7 @@
 use super::Hub;
 use crate::cluster::Cluster;
 
-/// Why a hub did not join a cluster.
+/// Why a hub did not join a cluster. *Needs the `nats` feature.*
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum JoinError {
@@ -17,9 +17,11 @@ pub enum JoinError {
 
 impl Hub {
     /// Makes sends, revocations, disablings and bans work across all nodes that share `prefix`.
+    /// *Needs the `nats` feature.*
     ///
     /// Call it before serving. It returns when the stored sanctions are loaded, which may take up to a
-    /// minute. If NATS cannot be reached in 5 s, the node serves by itself and catches up later. `docs/cluster.md` lists the guarantees.
+    /// minute. If NATS cannot be reached in 5 s, the node serves by itself and catches up later.
+    /// [The guide](crate::guide::cluster) lists the guarantees.
     pub async fn join_cluster(
         &self,
         client: async_nats::Client,
@@ -41,6 +43,7 @@ impl Hub {
     }
 
     /// True while this node reaches NATS and has applied the stored sanctions.
+    /// *Needs the `nats` feature.*
     ///
     /// Alert on it, but use [`is_ready`](Self::is_ready) for a readiness probe: this one is false on
     /// every node at once when NATS is down, although each still serves its own clients.

@@ -12,6 +12,7 @@ const PIPE_BYTES: usize = 64 * 1024;
 
 impl<H: Handler> Server<H> {
     /// A [`Client`] that is connected to this server without a socket, for a relay's tests.
+    /// *Needs the `client` feature.*
     ///
     /// It goes through the whole handshake, [`Handler::admit`] included, as a client from 127.0.0.1.
     /// It works with tokio's paused time.
@@ -19,7 +20,7 @@ impl<H: Handler> Server<H> {
         self.client_with(ClientOptions::new()).await
     }
 
-    /// Like [`client`](Self::client), with options such as headers.
+    /// Like [`client`](Self::client), with options such as headers. *Needs the `client` feature.*
     pub async fn client_with(&self, options: ClientOptions) -> Result<Client, ClientError> {
         let (client_end, server_end) = tokio::io::duplex(PIPE_BYTES);
         let exchange = Exchange::new(self.hub.context().clone(), (Ipv4Addr::LOCALHOST, 0).into());

@@ -33,7 +33,7 @@ impl From<TcpListener> for Listener {
 }
 
 impl Listener {
-    /// A listener that speaks TLS.
+    /// A listener that speaks TLS. *Needs the `tls` feature.*
     #[cfg(feature = "tls")]
     #[must_use]
     pub fn with_tls(tcp: TcpListener, tls: crate::tls::Tls) -> Self {

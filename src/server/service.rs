@@ -134,6 +134,7 @@ impl<H> fmt::Debug for UpgradeService<H> {
     }
 }
 
+/// Needs the `axum` feature.
 #[cfg(feature = "axum")]
 impl axum::response::IntoResponse for Error {
     /// The catalog's HTTP status, the JSON body and `Retry-After`. The cause goes to the log.

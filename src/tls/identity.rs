@@ -19,6 +19,7 @@ use tokio_rustls::{
 };
 
 /// The certificate and key that a [`Listener`](crate::Listener) presents. Clones share them.
+/// *Needs the `tls` feature.*
 #[derive(Clone)]
 pub struct Tls(Arc<RwLock<Arc<ServerConfig>>>);
 

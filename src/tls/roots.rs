@@ -9,6 +9,7 @@ use std::{
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 /// The authorities whose certificates a `wss` connection accepts. Cheap to clone.
+/// *Needs the `client` feature.*
 #[derive(Clone)]
 pub struct TlsRoots(Arc<ClientConfig>);
 
