@@ -12,6 +12,8 @@ pub(crate) struct MemoryBudget {
     limit: usize,
     used: AtomicUsize,
     accounts: AtomicUsize,
+    /// The largest account at the last survey, or that has grown since.
+    heaviest: AtomicUsize,
 }
 
 /// How much of the budget is used. Each level keeps the measures of those before it.
@@ -35,7 +37,12 @@ pub(crate) struct Account {
 
 impl MemoryBudget {
     pub(crate) fn new(limit: usize) -> Self {
-        Self { limit, used: AtomicUsize::new(0), accounts: AtomicUsize::new(0) }
+        Self {
+            limit,
+            used: AtomicUsize::new(0),
+            accounts: AtomicUsize::new(0),
+            heaviest: AtomicUsize::new(0),
+        }
     }
 
     pub(crate) fn open(&self) -> Account {
@@ -53,6 +60,7 @@ impl MemoryBudget {
         let bytes = bytes / GRANULE * GRANULE;
         if bytes > account.charged {
             self.used.fetch_add(bytes - account.charged, Relaxed);
+            self.heaviest.fetch_max(bytes, Relaxed);
         } else if bytes < account.charged {
             self.used.fetch_sub(account.charged - bytes, Relaxed);
         }
@@ -75,6 +83,14 @@ impl MemoryBudget {
     /// Who holds more than this is a heavy holder. While the budget is spent, there is one.
     pub(crate) fn fair_share(&self) -> usize {
         self.limit / 2 / self.accounts.load(Relaxed).max(1)
+    }
+
+    pub(crate) fn heaviest(&self) -> usize {
+        self.heaviest.load(Relaxed)
+    }
+
+    pub(crate) fn set_heaviest(&self, bytes: usize) {
+        self.heaviest.store(bytes, Relaxed);
     }
 
     /// How much to free, so that the budget is not spent again at once.

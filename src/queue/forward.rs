@@ -1,7 +1,8 @@
 //! Envelopes that another server has made.
 
-use super::{Caller, SendQueue, backlog::cost};
+use super::{Caller, SendQueue, State, backlog::cost};
 use crate::{
+    memory::Pressure,
     message::{SendError, encode},
     proto::Pong,
 };
@@ -15,7 +16,7 @@ impl SendQueue {
             return Err(SendError::Offline);
         }
         let limit = self.context.config.max_queued_bytes();
-        if state.backlog.bytes() + cost(&envelope) > limit || self.is_too_heavy(&state) {
+        if state.backlog.bytes() + cost(&envelope) > limit || self.holds_most(&state) {
             return Err(SendError::Full);
         }
         state.forwards = true;
@@ -23,6 +24,17 @@ impl SendQueue {
         self.recharge(&mut state);
         self.wake_actor(state);
         Ok(())
+    }
+
+    /// A refused push can be sent again, but a refused envelope of another server's costs the
+    /// connection. So only the heaviest are refused while any of the budget is left.
+    fn holds_most(&self, state: &State) -> bool {
+        let (memory, held) = (&self.context.memory, state.account.bytes());
+        match memory.pressure() {
+            Pressure::Low | Pressure::High => false,
+            Pressure::Spent => held >= memory.heaviest() / 2 && self.is_too_heavy(state),
+            Pressure::Exhausted => held > memory.fair_share(),
+        }
     }
 
     /// Answers a heartbeat. It overtakes a forwarded backlog, which nothing has slowed to the

@@ -23,6 +23,10 @@ impl SendQueue {
         self.recharge(&mut state);
     }
 
+    pub(crate) fn held_bytes(&self) -> usize {
+        self.state.lock().account.bytes()
+    }
+
     /// What the connection holds, if its client makes no progress at this running time.
     pub(crate) fn stalled_bytes(&self, running_time: Duration) -> Option<usize> {
         let state = self.state.lock();

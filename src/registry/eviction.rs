@@ -14,14 +14,16 @@ impl Registry {
         }
         let running_time = context.clock.running_time();
         let fair_share = context.memory.fair_share();
-        let mut stalled = Vec::new();
+        let (mut stalled, mut heaviest) = (Vec::new(), 0);
         for queue in self.tables.read().connections.queues() {
+            heaviest = heaviest.max(queue.held_bytes());
             if let Some(bytes) = queue.stalled_bytes(running_time)
                 && bytes > fair_share
             {
                 stalled.push((bytes, queue.clone()));
             }
         }
+        context.memory.set_heaviest(heaviest);
         stalled.sort_unstable_by_key(|(bytes, _)| Reverse(*bytes));
         for (bytes, queue) in stalled {
             if queue.evict() {

@@ -28,13 +28,17 @@ impl Handler for Front {
     }
 }
 
+fn serve(server: &Server<Front>) -> Client {
+    let (server, (ours, theirs)) = (server.clone(), tokio::io::duplex(1024));
+    tokio::spawn(async move { server.serve_upgraded(theirs, None, ()).await });
+    Client::new(ours)
+}
+
 async fn connect() -> (Server<Front>, Client, Forwarder) {
     let (sender, mut forwarders) = mpsc::channel(1);
-    let (server, (ours, theirs)) =
-        (Server::new(Config::default(), Front(sender)), tokio::io::duplex(1024));
-    let serving = server.clone();
-    tokio::spawn(async move { serving.serve_upgraded(theirs, None, ()).await });
-    (server, Client::new(ours), forwarders.recv().await.unwrap())
+    let server = Server::new(Config::default(), Front(sender));
+    let client = serve(&server);
+    (server, client, forwarders.recv().await.unwrap())
 }
 
 #[tokio::test(start_paused = true)]
@@ -79,4 +83,24 @@ async fn a_pong_overtakes_the_backlog_and_the_close_does_not() {
         assert_eq!(client.frame().await.1, over_the_limit);
     }
     client.fatal(4005, "", 4321).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn when_memory_runs_short_the_heaviest_holder_is_refused_and_a_lighter_one_is_not() {
+    let (sender, mut forwarders) = mpsc::channel(1);
+    let config = Config::builder().memory_budget(4 << 20).max_queued_bytes(16 << 20);
+    let server = Server::new(config.build().unwrap(), Front(sender));
+    let mut connections = Vec::new();
+    for _ in 0..20 {
+        connections.push((serve(&server), forwarders.recv().await.unwrap()));
+    }
+    let (hoarder, phone, envelope) = (&connections[0].1, &connections[1].1, sized("m", 10_000));
+    while hoarder.forward(&envelope).is_ok() {}
+    for _ in 0..50 {
+        phone.forward(&envelope).unwrap();
+        assert_eq!(hoarder.forward(&envelope), Err(SendError::Full));
+        sleep(10 * MS).await;
+    }
+    while phone.forward(&envelope).is_ok() {}
+    assert!(server.hub().counts().held_bytes <= (4 << 20) + 20_000);
 }
