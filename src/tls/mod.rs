@@ -3,6 +3,8 @@
 mod identity;
 #[cfg(feature = "client")]
 mod roots;
+#[cfg(feature = "client")]
+mod verifier;
 
 pub use identity::Tls;
 #[cfg(feature = "client")]

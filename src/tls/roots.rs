@@ -1,12 +1,14 @@
 //! The certificates that a client trusts.
 
-use super::{TlsError, provider, read_certificates};
+use super::{TlsError, provider, read_certificates, verifier::FileVerifier};
 use std::{
     fmt,
     path::Path,
     sync::{Arc, LazyLock},
 };
-use tokio_rustls::rustls::{ClientConfig, RootCertStore};
+use tokio_rustls::rustls::{
+    ClientConfig, ConfigBuilder, RootCertStore, WantsVerifier, client::WebPkiServerVerifier,
+};
 
 /// The authorities whose certificates a `wss` connection accepts. Cheap to clone.
 /// *Needs the `client` feature.*
@@ -19,31 +21,35 @@ impl TlsRoots {
         static SYSTEM: LazyLock<TlsRoots> = LazyLock::new(|| {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            TlsRoots::new(roots)
+            TlsRoots(Arc::new(builder().with_root_certificates(roots).with_no_client_auth()))
         });
         SYSTEM.clone()
     }
 
-    /// Only those in this PEM file.
+    /// Only those in this PEM file, which may also hold a server's own self-signed certificate.
     pub fn from_pem_file(path: impl AsRef<Path>) -> Result<Self, TlsError> {
         let (path, mut roots) = (path.as_ref(), RootCertStore::empty());
-        for certificate in read_certificates(path)? {
-            roots.add(certificate).map_err(|why| TlsError::new(path, why))?;
+        let certificates = read_certificates(path)?;
+        for certificate in &certificates {
+            roots.add(certificate.clone()).map_err(|why| TlsError::new(path, why))?;
         }
-        Ok(Self::new(roots))
+        let webpki = WebPkiServerVerifier::builder_with_provider(roots.into(), provider()).build();
+        let verifier =
+            FileVerifier { webpki: webpki.map_err(|why| TlsError::new(path, why))?, certificates };
+        let builder = builder().dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+        Ok(Self(Arc::new(builder.with_no_client_auth())))
     }
 
     /// A rustls 0.23 configuration that trusts them, for a connection of your own.
     pub fn client_config(&self) -> Arc<ClientConfig> {
         self.0.clone()
     }
+}
 
-    fn new(roots: RootCertStore) -> Self {
-        let builder =
-            ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-        let builder = builder.expect("a provider supports TLS 1.2 or 1.3");
-        Self(Arc::new(builder.with_root_certificates(roots).with_no_client_auth()))
-    }
+fn builder() -> ConfigBuilder<ClientConfig, WantsVerifier> {
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    builder.expect("a provider supports TLS 1.2 or 1.3")
 }
 
 impl fmt::Debug for TlsRoots {

@@ -154,3 +154,34 @@ async fn wss_needs_a_certificate_that_it_trusts() {
     assert_eq!(client.request::<MessageSend>(command("c")).await.unwrap(), command("c"));
     assert_eq!(client.close().await.code(), Some(CloseCode::NORMAL));
 }
+
+#[tokio::test]
+async fn a_self_signed_certificate_as_openssl_makes_it_is_trusted_if_it_is_in_the_file() {
+    let save = |name: &str, last_year| {
+        let mut params = rcgen::CertificateParams::new([name.to_owned()]).unwrap();
+        params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
+        let (key, file) =
+            (rcgen::KeyPair::generate().unwrap(), tempfile::NamedTempFile::new().unwrap());
+        std::fs::write(&file, params.self_signed(&key).unwrap().pem() + &key.serialize_pem())
+            .unwrap();
+        file
+    };
+    let [good, stranger, misnamed, expired] =
+        [("localhost", 3000), ("localhost", 3000), ("other", 3000), ("localhost", 2000)]
+            .map(|(name, year)| save(name, year));
+    for (served, trusted, connects) in [
+        (&good, &good, true),
+        (&stranger, &good, false),
+        (&misnamed, &misnamed, false),
+        (&expired, &expired, false),
+    ] {
+        let (tcp, server) =
+            (TcpListener::bind("127.0.0.1:0").await.unwrap(), Relay::new(no_login()).server);
+        let url = format!("wss://localhost:{}/ws", tcp.local_addr().unwrap().port());
+        let listener = Listener::with_tls(tcp, Tls::from_pem_files(served, served).unwrap());
+        tokio::spawn(async move { server.serve(listener).await });
+        let options = ClientOptions::new().tls_roots(TlsRoots::from_pem_file(trusted).unwrap());
+        assert_eq!(options.connect(&url).await.is_ok(), connects);
+    }
+}
