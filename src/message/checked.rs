@@ -45,6 +45,11 @@ impl CheckedMessage {
         self.request.type_number
     }
 
+    /// True for the four types that a client logs in or registers with.
+    pub fn is_auth(&self) -> bool {
+        self.request.is_auth()
+    }
+
     /// The conversation that the message is for, if its type has a `conversation_id`.
     #[inline]
     pub fn conversation_id(&self) -> Option<&str> {

@@ -10,7 +10,7 @@ use crate::{
 };
 use sovereign_envelope::{
     Admission, CheckedMessage, ClientMessage, CloseCode, Connection, DisconnectReason, Error,
-    Handler, proto::MessageType,
+    Handler,
 };
 use std::{sync::Arc, time::Duration};
 use tokio::{
@@ -91,7 +91,7 @@ impl Handler for Gateway {
         let (link, _) = conn.state().link.as_ref().expect("it has connected");
         let frame = frames::binary(message.envelope().clone());
         // A link that has ended has told the client why, so a failed send needs no answer.
-        let until = if conn.session().is_none() && is_auth(message.type_number()) {
+        let until = if conn.session().is_none() && message.is_auth() {
             // Whether the next message is allowed depends on how the login ends.
             Until::LoginAnswer(conn.request_id().into())
         } else if frame.len() > SMALL_BYTES {
@@ -130,12 +130,4 @@ impl Drop for Client {
             runtime.spawn(timeout(UNUSED_CLOSE, socket.close(GOING_AWAY)));
         }
     }
-}
-
-fn is_auth(type_number: i32) -> bool {
-    use MessageType::{AuthRegisterRequest, AuthRegisterResponse, AuthRequest, AuthResponse};
-    matches!(
-        MessageType::try_from(type_number),
-        Ok(AuthRequest | AuthResponse | AuthRegisterRequest | AuthRegisterResponse)
-    )
 }
