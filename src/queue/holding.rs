@@ -23,14 +23,11 @@ impl SendQueue {
         self.recharge(&mut state);
     }
 
-    pub(crate) fn held_bytes(&self) -> usize {
-        self.state.lock().account.bytes()
-    }
-
-    /// What the connection holds, if its client makes no progress at this running time.
-    pub(crate) fn stalled_bytes(&self, running_time: Duration) -> Option<usize> {
+    /// What the connection holds in all, and whether its client makes no progress at this running time.
+    pub(crate) fn survey(&self, running_time: Duration) -> (usize, bool) {
         let state = self.state.lock();
-        (state.holding.stalled_at? <= running_time).then(|| state.account.bytes())
+        let is_stalled = state.holding.stalled_at.is_some_and(|at| at <= running_time);
+        (state.account.bytes(), is_stalled)
     }
 
     /// Frees what the connection holds. An open one keeps the frames that it is writing, so that

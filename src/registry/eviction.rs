@@ -16,10 +16,9 @@ impl Registry {
         let fair_share = context.memory.fair_share();
         let (mut stalled, mut heaviest) = (Vec::new(), 0);
         for queue in self.tables.read().connections.queues() {
-            heaviest = heaviest.max(queue.held_bytes());
-            if let Some(bytes) = queue.stalled_bytes(running_time)
-                && bytes > fair_share
-            {
+            let (bytes, is_stalled) = queue.survey(running_time);
+            heaviest = heaviest.max(bytes);
+            if is_stalled && bytes > fair_share {
                 stalled.push((bytes, queue.clone()));
             }
         }
