@@ -91,12 +91,14 @@ fn judge(protocol: &mut Protocol, message: &[u8]) -> Outcome {
 /// Rules 3 to 9 of `docs/protocol.md`. `None` for an oversized message.
 fn by_the_rules(message: &[u8], login_required: bool) -> Option<Outcome> {
     fn parses<M: Message + Default>(payload: &[u8]) -> bool {
-        M::decode(payload).is_ok()
+        M::decode(payload).is_ok() && !is_padded(payload, None)
     }
     if message.len() > LIMIT {
         return None;
     }
-    let envelope = Envelope::decode(message).ok().filter(|it| it.request_id.len() <= MAX_ID_BYTES);
+    let envelope = Envelope::decode(message).ok();
+    let envelope =
+        envelope.filter(|it| it.request_id.len() <= MAX_ID_BYTES && !is_padded(message, Some(1)));
     let Some(Envelope { r#type, request_id: id, payload }) = envelope else {
         return Some(Outcome::Error(3005, String::new()));
     };
@@ -129,6 +131,34 @@ fn by_the_rules(message: &[u8], login_required: bool) -> Option<Outcome> {
     })
 }
 
+/// Whether a message that prost decodes has a varint of over five bytes that need not be so long.
+/// `int32_field` is the number of a field that has 32 bits.
+fn is_padded(mut rest: &[u8], int32_field: Option<u64>) -> bool {
+    let (mut padded, mut depth) = (false, 0);
+    while !rest.is_empty() {
+        let mut varint = |rest: &mut &[u8], is_int32: bool| {
+            let (before, value) = (rest.len(), encoding::decode_varint(rest).unwrap());
+            let needed = if is_int32 { value as i32 as u64 } else { value };
+            padded |= before - rest.len() > 5
+                && (before - rest.len() != encoding::encoded_len_varint(needed) || needed != value);
+            value
+        };
+        let key = varint(&mut rest, false);
+        match key & 7 {
+            0 => _ = varint(&mut rest, depth == 0 && Some(key >> 3) == int32_field),
+            1 => rest = &rest[8..],
+            2 => {
+                let len = varint(&mut rest, false);
+                rest = &rest[len as usize..];
+            }
+            3 => depth += 1,
+            4 => depth -= 1,
+            _ => rest = &rest[4..],
+        }
+    }
+    padded
+}
+
 fn check_peeked_id(message: &[u8], id: &str) {
     assert!(id.len() <= MAX_ID_BYTES);
     match decode_and_locate(message) {
@@ -146,6 +176,9 @@ fn check_peeked_id(message: &[u8], id: &str) {
 /// The envelope, and whether all its type and id fields lie within the peeked bytes.
 fn decode_and_locate(message: &[u8]) -> Option<(Envelope, bool)> {
     let (envelope, mut rest, mut in_head) = (Envelope::decode(message).ok()?, message, true);
+    if is_padded(message, Some(1)) {
+        return None;
+    }
     while !rest.is_empty() {
         let (field, wire_type) = encoding::decode_key(&mut rest).unwrap();
         encoding::skip_field(wire_type, field, &mut rest, Default::default()).unwrap();

@@ -73,7 +73,7 @@ impl CheckedMessage {
 }
 
 impl Layout {
-    /// Accepts exactly what prost would decode, and finds the conversation's id.
+    /// Accepts only what prost would decode, and finds the conversation's id.
     fn check(&self, payload: &[u8]) -> Result<Option<Range<usize>>, Malformed> {
         let mut conversation_id = if self.conversation_id == 0 { None } else { Some(0..0) };
         let mut fields = Fields::new(payload);

@@ -1,9 +1,17 @@
 //! Walks the fields of a protobuf message without copying any.
+//!
+//! It accepts what prost does, except numbers that are padded beyond five bytes. protobuf.js takes
+//! such a number to be ten bytes long, and so would find other fields behind it than we do.
 
-use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use prost::encoding::{WireType, decode_varint};
 use std::ops::Range;
 
-/// Bytes that prost would refuse to decode.
+/// The bytes that 32 bits take as a varint.
+const MAX_VARINT32_BYTES: usize = 5;
+/// prost's limit.
+const MAX_GROUP_DEPTH: u32 = 100;
+
+/// Bytes that prost would refuse, or that parsers read in different ways.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Malformed;
 
@@ -36,17 +44,28 @@ impl<'a> Fields<'a> {
                 self.rest = rest;
                 ((key >> 3).into(), WireType::LengthDelimited)
             }
-            _ => decode_key(&mut self.rest).map_err(|_| Malformed)?,
+            _ => {
+                let key = u32::try_from(self.next_varint()?).map_err(|_| Malformed)?;
+                (key >> 3, WireType::try_from(u64::from(key & 7)).map_err(|_| Malformed)?)
+            }
         };
+        if number == 0 {
+            return Err(Malformed);
+        }
         Ok(Some(Key { number, wire_type }))
     }
 
     #[inline(always)]
-    pub(super) fn varint(&mut self, key: Key) -> Result<u64, Malformed> {
+    pub(super) fn int32(&mut self, key: Key) -> Result<i32, Malformed> {
         if key.wire_type != WireType::Varint {
             return Err(Malformed);
         }
-        self.next_varint()
+        let value = self.next_varint()?;
+        // Only a negative number is longer than five bytes, and then it has all ten.
+        if value >> (7 * MAX_VARINT32_BYTES) != 0 && i32::try_from(value as i64).is_err() {
+            return Err(Malformed);
+        }
+        Ok(value as i32)
     }
 
     /// Where in the message the value lies.
@@ -79,14 +98,50 @@ impl<'a> Fields<'a> {
             [low, high @ 0..0x80, ref rest @ ..] => {
                 (u64::from(low & 0x7f) | u64::from(high) << 7, rest)
             }
-            _ => return decode_varint(&mut self.rest).map_err(|_| Malformed),
+            _ => return self.next_long_varint(),
         };
         self.rest = rest;
         Ok(value)
     }
 
+    fn next_long_varint(&mut self) -> Result<u64, Malformed> {
+        let before = self.rest;
+        let value = decode_varint(&mut self.rest).map_err(|_| Malformed)?;
+        let len = before.len() - self.rest.len();
+        if len > MAX_VARINT32_BYTES && before[len - 1] == 0 { Err(Malformed) } else { Ok(value) }
+    }
+
     pub(super) fn skip(&mut self, key: Key) -> Result<(), Malformed> {
-        skip_field(key.wire_type, key.number, &mut self.rest, DecodeContext::default())
-            .map_err(|_| Malformed)
+        self.skip_within(key, MAX_GROUP_DEPTH)
+    }
+
+    fn skip_within(&mut self, key: Key, depth: u32) -> Result<(), Malformed> {
+        let depth = depth.checked_sub(1).ok_or(Malformed)?;
+        match key.wire_type {
+            WireType::Varint => _ = self.next_varint()?,
+            WireType::LengthDelimited => _ = self.bytes(key)?,
+            WireType::ThirtyTwoBit => self.rest = self.rest.get(4..).ok_or(Malformed)?,
+            WireType::SixtyFourBit => self.rest = self.rest.get(8..).ok_or(Malformed)?,
+            WireType::EndGroup => return Err(Malformed),
+            WireType::StartGroup => loop {
+                let inner = self.next_key()?.ok_or(Malformed)?;
+                if (inner.wire_type, inner.number) == (WireType::EndGroup, key.number) {
+                    break;
+                }
+                self.skip_within(inner, depth)?;
+            },
+        }
+        Ok(())
+    }
+}
+
+/// True if a message that prost decodes means the same to every parser.
+pub(crate) fn is_unambiguous(message: &[u8]) -> bool {
+    let mut fields = Fields::new(message);
+    loop {
+        match fields.next_key() {
+            Ok(Some(key)) if fields.skip(key).is_ok() => {}
+            end => return matches!(end, Ok(None)),
+        }
     }
 }

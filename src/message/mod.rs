@@ -11,6 +11,7 @@ pub use closing::Closing;
 pub(crate) use closing::{banned, unavailable};
 pub(crate) use encode::Outgoing;
 pub use encode::{SendError, encode, encode_error};
+pub(crate) use fields::is_unambiguous;
 pub use request::{Peek, ReplyTo, Request};
 
 use crate::proto::{self, MessageType};

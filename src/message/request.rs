@@ -38,7 +38,7 @@ pub struct ReplyTo {
 }
 
 impl Request {
-    /// Finds the fields of a whole envelope. It accepts exactly what `Envelope::decode` does.
+    /// Finds the fields of a whole envelope. It accepts what `Envelope::decode` does, but for padding.
     #[inline]
     pub fn parse(envelope: Bytes) -> Option<Self> {
         let (type_number, id, payload) = locate_fields(&envelope).ok()?;
@@ -114,7 +114,7 @@ fn locate_fields(envelope: &[u8]) -> Result<(i32, Range<usize>, Range<usize>), M
     let mut fields = Fields::new(envelope);
     while let Some(key) = fields.next_key()? {
         match key.number {
-            1 => type_number = fields.varint(key)? as i32,
+            1 => type_number = fields.int32(key)?,
             2 => id = fields.text(key)?,
             3 => payload = fields.bytes(key)?,
             _ => fields.skip(key)?,

@@ -13,7 +13,7 @@ pub use incoming::{Incoming, PEEK_BYTES};
 use crate::{
     config::Config,
     error::{CloseCode, DisconnectReason, Error, ErrorCode},
-    message::{CheckedMessage, Closing, Peek, ReplyTo, Request, banned},
+    message::{CheckedMessage, Closing, Peek, ReplyTo, Request, banned, is_unambiguous},
     proto::{MessageType, Ping, Pong},
 };
 use deadlines::Deadlines;
@@ -258,6 +258,9 @@ fn answer_here(request: &Request) -> Verdict {
     match MessageType::try_from(request.type_number) {
         // Answering an error with an error could go on for ever.
         Ok(MessageType::Error) => Verdict::Ignore,
+        Ok(MessageType::Ping | MessageType::Pong) if !is_unambiguous(request.payload()) => {
+            reject(ErrorCode::MALFORMED_MESSAGE)
+        }
         Ok(MessageType::Ping) => match Ping::decode(request.payload()) {
             Ok(Ping { timestamp }) => Verdict::Pong(request.id().into(), Pong { timestamp }),
             Err(_) => reject(ErrorCode::MALFORMED_MESSAGE),

@@ -238,3 +238,35 @@ async fn deep_unknown_groups_are_refused_without_recursing_for_ever() {
         client.error(3005, "").await;
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_number_padded_beyond_five_bytes_is_refused_wherever_it_stands() {
+    let mut client = Relay::new(unlimited().abuse_invalid_envelopes(usize::MAX)).pipe();
+    // An ack to prost, and a MESSAGE_SEND to protobuf.js.
+    let two_faced = "1a030a016d089680808080007a10000008141201781a070a016312026869";
+    client.send(&hex::decode(two_faced).unwrap()).await;
+    client.error(3005, "").await;
+
+    let padded = |low: u8, len: usize| [vec![0x80 | low], vec![0x80; len - 2], vec![0]].concat();
+    for len in 2..=10 {
+        let (key, length) = ([padded(0x78, len), vec![1]], [vec![0x7a], padded(0, len)]);
+        let fields = [key.concat(), length.concat(), [vec![0x78], padded(1, len)].concat()];
+        let in_groups = fields.clone().map(|field| [vec![0x7b], field, vec![0x7c]].concat());
+        for field in fields.into_iter().chain(in_groups) {
+            for (bytes, code) in [
+                ([post("r", "c"), field.clone()].concat(), 3005),
+                (envelope(MessageType::GroupLeave, "r", &field), 3001),
+                (envelope(MessageType::Ping, "r", &field), 3001),
+            ] {
+                client.send(&bytes).await;
+                let error = client.outcome().await.1.map(|error| error.code);
+                assert_eq!(error, (len > 5).then_some(code), "{bytes:02x?}");
+            }
+        }
+    }
+    // A type with bits beyond its 32, and a negative one as encoders write it.
+    client.send(b"\x08\x94\x80\x80\x80\x80\x01").await;
+    client.error(3005, "").await;
+    client.send(&envelope(-1, "r", b"")).await;
+    client.error(3002, "r").await;
+}
