@@ -12,18 +12,13 @@ use tokio::{
     net::TcpStream,
 };
 
-/// Bounds what is unsent and unacknowledged together. Linux doubles it, and lets one more segment of
-/// up to 64 KiB in, which makes 256 KiB.
-const SEND_BUFFER_BYTES: usize = 96 * 1024;
-
 /// Gives a client's socket the options that this crate's own listener sets.
 ///
-/// They turn Nagle's algorithm off, and keep what the kernel holds for the client small, so that a
+/// They turn Nagle's algorithm off, and keep what the kernel holds unsent for the client small, so that a
 /// slow reader's progress shows. The server does this by itself wherever it can see the
 /// `TcpStream`. Call it on each accepted socket if you wrap that in a type of your own.
 pub fn tune_socket(socket: &TcpStream) -> io::Result<()> {
     socket.set_nodelay(true)?;
-    SockRef::from(socket).set_send_buffer_size(SEND_BUFFER_BYTES)?;
     kernel::limit_unsent(socket)
 }
 
@@ -171,8 +166,11 @@ mod kernel {
 mod kernel {
     use super::*;
 
-    pub(super) fn limit_unsent(_: &TcpStream) -> io::Result<()> {
-        Ok(())
+    /// This bounds what is on its way too, and so the speed: 2.5 MB a second over 100 ms.
+    const SEND_BUFFER_BYTES: usize = 256 * 1024;
+
+    pub(super) fn limit_unsent(socket: &TcpStream) -> io::Result<()> {
+        SockRef::from(socket).set_send_buffer_size(SEND_BUFFER_BYTES)
     }
 
     pub(super) fn limit_retransmission(_: &TcpStream) -> io::Result<()> {

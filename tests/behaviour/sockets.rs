@@ -41,6 +41,12 @@ async fn with_small_window(server: &Endpoint) -> Client {
 fn assert_tuned(socket: &Socket) {
     assert!(socket.tcp_nodelay().unwrap());
     assert_eq!(socket.tcp_notsent_lowat().unwrap(), 32 * 1024);
+    // A buffer that has been set no longer grows with the round-trip time.
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let untouched = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    assert!(
+        socket.send_buffer_size().unwrap() >= SockRef::from(&untouched).send_buffer_size().unwrap()
+    );
 }
 
 #[tokio::test]
