@@ -6,10 +6,10 @@
 use std::{
     pin::pin,
     sync::atomic::{
-        AtomicU64,
+        AtomicI64, AtomicU64,
         Ordering::{Acquire, Relaxed, Release},
     },
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 use tokio::time::{Instant, error::Elapsed, timeout_at};
 
@@ -20,7 +20,10 @@ pub(crate) const LONGEST_GAP: Duration = Duration::from_millis(120);
 /// After a pause TCP needs a few round trips to deliver what piled up.
 pub(crate) const CATCH_UP: Duration = Duration::from_secs(1);
 
-/// Its numbers are nanoseconds. Only the beating task writes them.
+const CALENDAR_START: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+const LEAST_JUMP_MS: u64 = 500;
+
+/// Its times are nanoseconds, which only the beating task writes.
 #[derive(Debug)]
 pub(crate) struct Clock {
     epoch: Instant,
@@ -31,6 +34,10 @@ pub(crate) struct Clock {
     beat_due: AtomicU64,
     last_pause: AtomicU64,
     last_pause_ended: AtomicU64,
+    /// The calendar at the epoch, and the system's monotonic clock, which no test simulates.
+    calendar_epoch: (SystemTime, std::time::Instant),
+    /// The milliseconds that the calendar has gained since, by a suspend or by being set.
+    calendar_gain: AtomicI64,
 }
 
 impl Clock {
@@ -41,6 +48,8 @@ impl Clock {
             beat_due: AtomicU64::new(u64::MAX),
             last_pause: AtomicU64::new(0),
             last_pause_ended: AtomicU64::new(0),
+            calendar_epoch: (SystemTime::now(), std::time::Instant::now()),
+            calendar_gain: AtomicI64::new(0),
         }
     }
 
@@ -87,6 +96,29 @@ impl Clock {
             self.paused.store(nanos(paused), Release);
         }
         self.beat_due.store(nanos(now.saturating_sub(paused) + LONGEST_GAP), Release);
+    }
+
+    /// A time that follows `now`, and the calendar when that jumps. Only differences mean anything.
+    pub(crate) fn calendar(&self, now: Duration) -> Duration {
+        // Far enough from zero for any jump back.
+        let time = now + CALENDAR_START;
+        let gain = self.calendar_gain.load(Relaxed);
+        let jump = Duration::from_millis(gain.unsigned_abs());
+        if gain < 0 { time.saturating_sub(jump) } else { time + jump }
+    }
+
+    /// Takes a reading of the calendar, and returns true if that has jumped.
+    pub(crate) fn follow_calendar(&self, date: SystemTime) -> bool {
+        let (start, monotonic_start) = self.calendar_epoch;
+        let gain = match date.duration_since(start + monotonic_start.elapsed()) {
+            Ok(ahead) => ahead.as_millis() as i64,
+            Err(behind) => -(behind.duration().as_millis() as i64),
+        };
+        let has_jumped = gain.abs_diff(self.calendar_gain.load(Relaxed)) >= LEAST_JUMP_MS;
+        if has_jumped {
+            self.calendar_gain.store(gain, Relaxed);
+        }
+        has_jumped
     }
 
     /// Takes back the promise of another beat.
@@ -136,6 +168,17 @@ fn nanos(time: Duration) -> u64 {
 mod tests {
     use super::*;
     use tokio::time::advance;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_calendar_follows_a_jump_in_either_direction() {
+        let (clock, hour) = (Clock::new(), Duration::from_secs(3600));
+        let start = clock.calendar(clock.now());
+        assert!(!clock.follow_calendar(SystemTime::now()));
+        assert!(clock.follow_calendar(SystemTime::now() + hour));
+        assert_eq!((clock.calendar(clock.now()) - start).as_secs_f32().round(), 3600.0);
+        assert!(clock.follow_calendar(SystemTime::now() - hour));
+        assert_eq!((start - clock.calendar(clock.now())).as_secs_f32().round(), 3600.0);
+    }
 
     #[tokio::test(start_paused = true)]
     async fn a_late_beat_is_a_pause_before_and_after_it_comes() {

@@ -12,7 +12,7 @@ pub(crate) struct ServerContext {
     pub config: Arc<Config>,
     pub telemetry: Telemetry,
     pub clock: Clock,
-    pub memory: MemoryBudget,
+    pub memory: Arc<MemoryBudget>,
     /// Used only with a `user_rate`.
     pub user_buckets: Mutex<BucketTable<UserId>>,
 }

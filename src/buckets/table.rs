@@ -2,16 +2,49 @@
 
 use super::Bucket;
 use crate::config::Rate;
-use std::{collections::HashMap, hash::Hash, ops::RangeInclusive, time::Duration};
+use std::{collections::HashMap, hash::Hash, time::Duration};
 
 const MAX_KEYS: usize = 100_000;
 /// A table this small is not worth sweeping.
 const MIN_SWEEP: usize = 1_024;
 
+/// A bucket that several connections take from.
+///
+/// One of them may be late, while another goes on taking tokens. So the bucket remembers what it
+/// has spilt by being full, which is what the late one could have had.
+#[derive(Debug, Default)]
+pub(crate) struct SharedBucket {
+    pub bucket: Bucket,
+    /// Spilt tokens, as the time that they stand for.
+    spilt: Duration,
+    last_spill: Duration,
+}
+
+impl SharedBucket {
+    /// Takes a token that was spilt after the time `from`, and returns the time up to which it lasts.
+    /// At most `most` are remembered.
+    pub(crate) fn take_spilt(
+        &mut self,
+        rate: Rate,
+        from: Duration,
+        now: Duration,
+        most: Duration,
+    ) -> Option<Duration> {
+        let full_since = Duration::from(self.bucket.full_at).max(self.last_spill);
+        if full_since < now {
+            self.spilt = (self.spilt + (now - full_since)).min(most);
+            self.last_spill = now;
+        }
+        let until = Some(from + rate.interval).filter(|until| *until <= self.last_spill)?;
+        self.spilt = self.spilt.checked_sub(rate.interval)?;
+        Some(until)
+    }
+}
+
 /// A bucket that is full says nothing, so the table keeps only the others.
 #[derive(Debug)]
 pub(crate) struct BucketTable<K> {
-    buckets: HashMap<K, Bucket>,
+    buckets: HashMap<K, SharedBucket>,
     sweep_at: usize,
 }
 
@@ -20,25 +53,16 @@ impl<K: Clone + Eq + Hash> BucketTable<K> {
         Self { buckets: HashMap::new(), sweep_at: MIN_SWEEP }
     }
 
-    /// [`Bucket::take`] on the bucket of `key`.
-    pub(crate) fn take(
-        &mut self,
-        key: &K,
-        rate: Rate,
-        period: RangeInclusive<Duration>,
-    ) -> Result<Duration, Duration> {
-        if let Some(bucket) = self.buckets.get_mut(key) {
-            return bucket.take(rate, period);
-        }
+    pub(crate) fn get(&mut self, key: &K, now: Duration) -> &mut SharedBucket {
         if self.buckets.len() >= self.sweep_at {
-            self.sweep(*period.start());
+            self.sweep(now);
         }
-        self.buckets.entry(key.clone()).or_default().take(rate, period)
+        self.buckets.entry(key.clone()).or_default()
     }
 
     /// Forgets the full buckets, and then the fullest, so that whoever has taken most is remembered.
     fn sweep(&mut self, now: Duration) {
-        let full_at = |bucket: &Bucket| Duration::from(bucket.full_at);
+        let full_at = |shared: &SharedBucket| Duration::from(shared.bucket.full_at);
         self.buckets.retain(|_, bucket| full_at(bucket) > now);
         if self.buckets.len() > MAX_KEYS / 2 {
             let mut times: Vec<_> = self.buckets.values().map(full_at).collect();
@@ -58,7 +82,13 @@ mod tests {
     #[test]
     fn a_crowd_of_keys_neither_grows_it_nor_frees_a_heavy_user() {
         let (mut table, rate) = (BucketTable::new(), Rate::per_minute(1, 2));
-        let mut take = |key: usize| table.take(&key, rate, Duration::ZERO..=Duration::ZERO).is_ok();
+        let mut take = |key: usize| {
+            table
+                .get(&key, Duration::ZERO)
+                .bucket
+                .take(rate, Duration::ZERO..=Duration::ZERO)
+                .is_ok()
+        };
         assert_eq!([take(0), take(0), take(0)], [true, true, false]);
         assert!((1..3 * MAX_KEYS).all(&mut take));
         assert!(!take(0));

@@ -147,12 +147,12 @@ settings! {
     /// loses its oldest. Default: 4,096.
     max_handshakes: usize = 4_096;
     /// The most tasks of [`Connection::spawn`](crate::Connection::spawn) for one connection; a
-    /// further request gets 3004. Default: 32.
+    /// further request gets 3004, or waits if there is a `pace`. Default: 32.
     max_spawned_requests: usize = 32;
     /// How much is read ahead while the handler is busy. Default: 256 KiB.
     max_read_ahead_bytes: usize = 256 * KIB;
     /// The bytes that all connections may hold together, in queues, waiting requests and parts of
-    /// messages; at least 64 KiB. When it is spent, those that hold most and make no progress are
+    /// messages; at least 64 KiB. When it runs short, those that hold most and keep it waiting are
     /// closed with 1008. Default: 512 MiB.
     memory_budget: usize = 512 * MIB;
 
@@ -216,6 +216,13 @@ impl Config {
     /// See [`ConfigBuilder::max_queued_bytes`].
     pub fn max_queued_bytes(&self) -> usize {
         self.max_queued_bytes.unwrap_or(MIB.max(self.max_envelope_bytes.saturating_mul(16)))
+    }
+
+    /// The queue's size at which a reply closes the connection. Requests are held back long before,
+    /// so beyond `max_queued_bytes` there are only the answers that were under way.
+    pub(crate) fn max_reply_bytes(&self) -> usize {
+        let spawned = self.max_spawned_requests.saturating_mul(self.max_envelope_bytes);
+        self.max_queued_bytes().saturating_add(spawned).saturating_add(self.max_read_ahead_bytes)
     }
 
     /// True for the types that a client may send to the handler.
@@ -306,7 +313,7 @@ impl ConfigBuilder {
     }
 
     /// How much may wait for a client. Pushes may fill three quarters, and near the limit the
-    /// client's requests are left unread. A reply that still does not fit closes with 1008.
+    /// client's further requests wait. Replies that were under way by then are queued all the same.
     ///
     /// At least four envelopes. Default: 1 MiB, or 16 envelopes if that is more.
     pub fn max_queued_bytes(mut self, value: usize) -> Self {

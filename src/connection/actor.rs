@@ -9,7 +9,7 @@ use crate::{
     error::{CloseCode, DisconnectReason, Error},
     hub::Registration,
     message::{ReplyTo, Request},
-    queue::{Caller, SendQueue},
+    queue::{Caller, Inbound, Outbound, SendQueue},
     sanctions::Refusal,
     telemetry::{Origin, traces_calls},
     transport::Upgraded,
@@ -50,6 +50,7 @@ pub(crate) fn spawn<H: Handler>(
 /// Tells a client that is upgraded already why it is not served.
 pub(crate) async fn refuse(stream: Upgraded, queue: Arc<SendQueue>, refusal: Refusal) {
     queue.close(refusal.into());
+    queue.escalate(Inbound::Discard, Outbound::Queued);
     let mut driver = Driver::new(stream, queue, None);
     poll_fn(|cx| driver.poll_closed(cx)).await;
 }
@@ -116,6 +117,7 @@ impl<H: Handler> Actor<H> {
         if let Err(fault) = run_hook(driver, hook.instrument(span), AtShutdown::Finish).await {
             conn.context().telemetry.cause(|| conn.origin(), &fault, &ReplyTo::default());
         }
+        driver.await_responders();
         poll_fn(|cx| driver.poll_closed(cx)).await;
         reason
     }
@@ -126,7 +128,6 @@ async fn run_hook(
     hook: impl Future<Output = Result<(), Error>>,
     at_shutdown: AtShutdown,
 ) -> Result<(), Error> {
-    driver.tick();
     let mut hook = pin!(Some(hook));
     let outcome = poll_fn(|cx| driver.poll_call(cx, hook.as_mut(), at_shutdown)).await;
     driver.tick();
@@ -144,8 +145,10 @@ impl<S> Connection<S> {
 
     #[inline]
     fn learn_of_login(&mut self, driver: &mut Driver) {
-        if driver.new_session.is_some() {
-            self.registration.session = driver.new_session.take();
+        if let Some(session) = &driver.session
+            && self.registration.session.as_ref().is_none_or(|known| !Arc::ptr_eq(known, session))
+        {
+            self.registration.session = Some(session.clone());
         }
     }
 

@@ -6,7 +6,7 @@ use crate::{
     hub::Hub,
     ids::Session,
     message::{Closing, ReplyTo, SendError},
-    queue::{Caller, SendQueue},
+    queue::{Caller, Kind, SendQueue},
 };
 use bytes::Bytes;
 use std::{fmt, sync::Arc};
@@ -35,7 +35,7 @@ impl Forwarder {
     /// It never waits, and fails with [`SendError::Full`] if the queue or the memory budget has no
     /// room. The answers to the client's heartbeats overtake what it has queued.
     pub fn forward(&self, envelope: &[u8]) -> Result<(), SendError> {
-        self.queue.forward(Bytes::copy_from_slice(envelope))
+        self.queue.forward(Bytes::copy_from_slice(envelope), Kind::Reply)
     }
 
     /// Answers the request of this id with an error of your own. With an empty id it is a push.

@@ -4,8 +4,8 @@ use crate::{
     error::Error,
     hub::{Hub, Registration},
     ids::{ConnectionId, Session},
-    message::{RawMessage, ReplyTo, Request, SendError, ServerMessage},
-    queue::{Caller, SendQueue},
+    message::{RawMessage, Request, SendError, ServerMessage},
+    queue::Caller,
 };
 use std::{fmt, net::IpAddr, sync::Arc};
 
@@ -20,19 +20,10 @@ pub struct Connection<S> {
 impl<S> Connection<S> {
     /// Answers the message being handled; in a hook, pushes. It may be called several times.
     ///
-    /// It never waits. A reply that does not fit the queue closes the connection with 1008, so send a
+    /// It never waits. Replies far beyond `max_queued_bytes` close the connection with 1008, so send a
     /// long backlog with [`Hub::send_waiting`].
     pub fn reply(&mut self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
         self.registration.queue.reply(&message.into(), self.request.id(), Caller::Actor)
-    }
-
-    /// A handle that answers the message being handled later, from any task.
-    ///
-    /// Nothing guards that task, and dropping the handle sends nothing. [`spawn`](Self::spawn) sees
-    /// to it that the client gets an answer.
-    #[must_use]
-    pub fn responder(&self) -> Responder {
-        Responder { queue: self.registration.queue.clone(), to: self.request.reply_to() }
     }
 
     /// Ends the login phase. A [`reply`](Self::reply) made straight afterwards precedes every push.
@@ -98,35 +89,5 @@ impl<S> Connection<S> {
 impl<S> fmt::Debug for Connection<S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Connection").field("id", &self.id()).finish_non_exhaustive()
-    }
-}
-
-/// Answers one request after its handler has returned.
-#[derive(Clone)]
-pub struct Responder {
-    pub(super) queue: Arc<SendQueue>,
-    pub(super) to: ReplyTo,
-}
-
-impl Responder {
-    /// Like [`Connection::reply`]. A message that cannot be sent at all, because it is too large or of
-    /// a reserved type, is answered with that error in its place.
-    pub fn reply(&self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
-        let outcome = self.queue.reply(&message.into(), &self.to.id, Caller::Elsewhere);
-        if let Err(unsendable @ (SendError::TooLarge { .. } | SendError::ReservedType)) = outcome {
-            _ = self.clone().fail(Error::from(unsendable).with_cause(unsendable));
-        }
-        outcome
-    }
-
-    /// Answers as if the handler had returned `error`.
-    pub fn fail(self, error: impl Into<Error>) -> Result<(), SendError> {
-        self.queue.fail(error.into(), self.to, Caller::Elsewhere)
-    }
-}
-
-impl fmt::Debug for Responder {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Responder").finish_non_exhaustive()
     }
 }

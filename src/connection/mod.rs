@@ -7,13 +7,13 @@ mod guard;
 mod handle;
 mod handler;
 mod read_ahead;
+mod responder;
 mod spawn;
-mod stall;
-mod state;
 mod timer;
 
 pub(crate) use actor::{refuse, spawn};
 pub use forwarder::Forwarder;
 pub(crate) use guard::{catching_panics, timed_out};
-pub use handle::{Connection, Responder};
+pub use handle::Connection;
 pub use handler::{Admission, Handler};
+pub use responder::Responder;

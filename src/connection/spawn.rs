@@ -24,7 +24,8 @@ impl<S> Connection<S> {
     ///
     /// What `work` returns is the reply, or the error. It is guarded as `on_message` is: a panic or
     /// the `handler_timeout` gives 9001, and it runs in the request's span. It is not cancelled when
-    /// the connection closes. With `max_spawned_requests` running, this fails with 3004.
+    /// the client leaves, and a shutdown waits for it. With `max_spawned_requests` running, this
+    /// fails with 3004; on a server that paces, the next request waits for a slot instead.
     pub fn spawn<M: Into<ServerMessage>>(
         &self,
         work: impl Future<Output = Result<M, Error>> + Send + 'static,
@@ -32,7 +33,7 @@ impl<S> Connection<S> {
         let permit = Permit::take(&self.registration.queue)?;
         let responder = self.responder();
         let task = async move {
-            answer(responder, async { work.await.map(Into::into) }).await;
+            answer(&permit.0, responder, async { work.await.map(Into::into) }).await;
             drop(permit);
         };
         tokio::spawn(task.instrument(self.call_span()));
@@ -40,19 +41,17 @@ impl<S> Connection<S> {
     }
 }
 
-async fn answer(responder: Responder, work: impl Future<Output = Result<ServerMessage, Error>>) {
-    let context = responder.queue.context.clone();
+async fn answer(
+    queue: &SendQueue,
+    responder: Responder,
+    work: impl Future<Output = Result<ServerMessage, Error>>,
+) {
     let mut work = Box::pin(catching_panics(work));
-    let outcome = context.clock.timeout(context.config.handler_timeout, &mut work).await;
+    let outcome = queue.context.clock.timeout(queue.config.handler_timeout, &mut work).await;
     // A destructor may panic too.
     _ = catch_unwind(AssertUnwindSafe(|| drop(work)));
     match outcome.unwrap_or_else(|_| Err(timed_out())) {
-        Ok(reply) => {
-            // Many may finish together, which must not close a client that reads slowly.
-            if responder.queue.reply_waiting(&reply, &responder.to.id).await.is_err() {
-                _ = responder.reply(reply);
-            }
-        }
+        Ok(reply) => _ = responder.reply(reply),
         Err(error) => _ = responder.fail(error),
     }
 }
@@ -60,7 +59,7 @@ async fn answer(responder: Responder, work: impl Future<Output = Result<ServerMe
 impl Permit {
     fn take(queue: &Arc<SendQueue>) -> Result<Self, Error> {
         // Only the connection's own handler adds to the count.
-        if queue.spawned_requests.load(Relaxed) >= queue.context.config.max_spawned_requests {
+        if queue.spawned_requests.load(Relaxed) >= queue.config.max_spawned_requests {
             let error =
                 Error::new(ErrorCode::RATE_LIMITED).with_message("Too many requests are running");
             return Err(error.with_retry_after(RETRY_AFTER));
@@ -73,5 +72,6 @@ impl Permit {
 impl Drop for Permit {
     fn drop(&mut self) {
         self.0.spawned_requests.fetch_sub(1, Relaxed);
+        self.0.wake();
     }
 }

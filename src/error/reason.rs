@@ -81,9 +81,4 @@ impl DisconnectReason {
             _ => None,
         }
     }
-
-    /// True if the client left by itself. What it sent before then still reaches the handler.
-    pub(crate) fn is_departure(self) -> bool {
-        matches!(self, Self::ClientClosed(_) | Self::ConnectionLost)
-    }
 }

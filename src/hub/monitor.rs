@@ -5,7 +5,7 @@
 use super::Hub;
 use crate::{clock::BEAT_INTERVAL, registry::Registry};
 use parking_lot::Mutex;
-use std::sync::Arc;
+use std::{sync::Arc, time::SystemTime};
 
 #[derive(Debug)]
 pub(super) struct Monitor {
@@ -55,10 +55,12 @@ impl Hub {
 
 impl Running {
     async fn run(mut self) {
+        let mut wait = BEAT_INTERVAL;
         while let Some(monitor) = &self.0 {
-            tokio::time::sleep(BEAT_INTERVAL).await;
+            tokio::time::sleep(wait).await;
             monitor.registry.context.clock.beat();
-            monitor.registry.enforce_memory_budget();
+            monitor.registry.follow_calendar(SystemTime::now());
+            wait = BEAT_INTERVAL.min(monitor.registry.reclaim_memory());
             let mut state = monitor.state.lock();
             if state.guards == 0 {
                 monitor.stop(&mut state);

@@ -5,7 +5,7 @@ use crate::{
     error::{DisconnectReason, Error, ErrorCode},
     ids::Session,
     message::{Closing, ReplyTo, SendError},
-    queue::{Login, SendQueue},
+    queue::{Inbound, Login, Outbound, SendQueue},
     sanctions::Refusal,
 };
 use std::{
@@ -55,7 +55,7 @@ impl Hub {
             Some(cluster) => Some(Box::pin(cluster.prepare_login(&session)).await),
             None => None,
         };
-        if !queue.is_open() {
+        if !queue.has_work() {
             return Err(SendError::Offline.into());
         }
         let lasts =
@@ -66,8 +66,9 @@ impl Hub {
                 || Refusal::new(DisconnectReason::SessionExpired, ErrorCode::EXPIRED_SESSION);
             return Err(refuse(queue, expired, request));
         }
-        let now = self.context().clock.now();
-        let expiry = lasts.map(|lasts| now + lasts.min(FARTHEST_EXPIRY));
+        let clock = &self.context().clock;
+        self.registry().follow_calendar(SystemTime::now());
+        let expiry = lasts.map(|lasts| clock.calendar(clock.now()) + lasts.min(FARTHEST_EXPIRY));
         let login = self.registry().log_in(queue.id, &session, || {
             queue.logged_in(Login { session: session.clone(), expiry })
         });
@@ -86,8 +87,9 @@ fn refuse(queue: &SendQueue, refusal: impl Fn() -> Refusal, request: ReplyTo) ->
 }
 
 impl Registration {
-    /// Stops counting as one of its user's connections.
+    /// Takes no further message or login, and stops counting as one of its user's connections.
     pub(crate) fn log_out(&mut self) {
+        self.queue.escalate(Inbound::Discard, Outbound::Replies);
         self.hub.registry().log_out(self.queue.id);
     }
 }
@@ -96,8 +98,8 @@ impl Drop for Registration {
     fn drop(&mut self) {
         // A connection whose upgrade never came may have senders waiting on it.
         self.queue.close(Closing::silent(DisconnectReason::ConnectionLost));
-        self.queue.discard_envelopes();
-        self.queue.set_holding(Default::default());
+        self.queue.escalate(Inbound::Discard, Outbound::Nothing);
+        self.queue.set_holding(0, Default::default());
         self.hub.registry().remove(self.queue.id);
     }
 }

@@ -1,35 +1,29 @@
-//! The deadlines for the login, the session and idleness.
+//! The deadlines for the login and for idleness, in the connection's served time.
 
 use crate::{config::Config, error::DisconnectReason};
 use std::time::Duration;
 
 #[derive(Debug)]
 pub(super) struct Deadlines {
-    login: Login,
-    last_message: Duration,
-    /// Since when the server has left the client's messages in the socket.
-    suspended_since: Option<Duration>,
+    pub login: Login,
+    /// `None` while the server leaves the client's messages in the socket. The login's deadline goes
+    /// on then, or a client could put it off by not reading.
+    pub silent_since: Option<Duration>,
 }
 
-#[derive(Clone, Copy, Debug)]
-enum Login {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Login {
     NotStarted { deadline: Duration },
     Started { deadline: Duration },
-    Done { session_ends: Option<Duration> },
+    Done,
 }
 
 impl Deadlines {
     pub(super) fn new(config: &Config, now: Duration) -> Self {
-        let login = if config.login_required {
-            Login::NotStarted { deadline: now + config.login_start_timeout }
-        } else {
-            Login::Done { session_ends: None }
-        };
-        Self { login, last_message: now, suspended_since: None }
-    }
-
-    pub(super) fn message_received(&mut self, now: Duration) {
-        self.last_message = now;
+        let deadline = now + config.login_start_timeout;
+        let login =
+            if config.login_required { Login::NotStarted { deadline } } else { Login::Done };
+        Self { login, silent_since: Some(now) }
     }
 
     pub(super) fn auth_message_received(&mut self, config: &Config, now: Duration) {
@@ -38,55 +32,16 @@ impl Deadlines {
         }
     }
 
-    pub(super) fn logged_in(&mut self, session_ends: Option<Duration>) {
-        self.login = Login::Done { session_ends };
-    }
-
-    pub(super) fn awaits_login(&self) -> bool {
-        !matches!(self.login, Login::Done { .. })
-    }
-
-    pub(super) fn is_suspended(&self) -> bool {
-        self.suspended_since.is_some()
-    }
-
-    /// Stops the idle deadline. The login's goes on, or a client could put it off by not reading.
-    pub(super) fn suspend(&mut self, now: Duration) {
-        self.suspended_since.get_or_insert(now);
-    }
-
-    /// Returns how long the suspension lasted.
-    pub(super) fn resume(&mut self, now: Duration) -> Duration {
-        let Some(since) = self.suspended_since.take() else { return Duration::ZERO };
-        let length = now.saturating_sub(since);
-        self.last_message = now.min(self.last_message + length);
-        length
-    }
-
-    /// Moves the deadlines by time in which the server stood still. A session ends by the calendar.
-    pub(super) fn postpone(&mut self, pause: Duration, now: Duration) {
-        if !self.is_suspended() {
-            self.last_message = now.min(self.last_message + pause);
-        }
-        if let Login::NotStarted { deadline } | Login::Started { deadline } = &mut self.login {
-            *deadline += pause;
-        }
-    }
-
     /// The first deadline, and why the connection ends when it passes.
     pub(super) fn first(&self, config: &Config) -> Option<(Duration, DisconnectReason)> {
-        let login = match self.login {
-            Login::NotStarted { deadline } | Login::Started { deadline } => {
+        let idle_at = self.silent_since.map(|since| since + config.idle_timeout);
+        match self.login {
+            Login::NotStarted { deadline } | Login::Started { deadline }
+                if idle_at.is_none_or(|idle_at| deadline <= idle_at) =>
+            {
                 Some((deadline, DisconnectReason::LoginTimeout))
             }
-            Login::Done { session_ends: Some(at) } => Some((at, DisconnectReason::SessionExpired)),
-            Login::Done { session_ends: None } => None,
-        };
-        let idle_at = self.last_message + config.idle_timeout;
-        match login {
-            _ if self.is_suspended() => login,
-            Some((at, _)) if at <= idle_at => login,
-            _ => Some((idle_at, DisconnectReason::Idle)),
+            _ => Some((idle_at?, DisconnectReason::Idle)),
         }
     }
 }

@@ -4,11 +4,13 @@
 
 mod deadlines;
 mod incoming;
+mod lateness;
 mod limiter;
 mod offences;
 mod window;
 
 pub use incoming::{Incoming, PEEK_BYTES};
+pub use lateness::Lateness;
 
 use crate::{
     config::Config,
@@ -16,7 +18,7 @@ use crate::{
     message::{CheckedMessage, Closing, Peek, ReplyTo, Request, banned, is_unambiguous},
     proto::{MessageType, Ping, Pong},
 };
-use deadlines::Deadlines;
+use deadlines::{Deadlines, Login};
 use incoming::Parsed;
 use limiter::{Limiter, Token};
 use offences::{Offence, Offences};
@@ -43,6 +45,8 @@ pub enum Verdict {
 /// The rules' state for one connection.
 #[derive(Debug)]
 pub struct Protocol {
+    /// How far the server is behind with the connection. Whoever reads the socket keeps it up to date.
+    pub lateness: Lateness,
     config: Arc<Config>,
     limiter: Limiter,
     deadlines: Deadlines,
@@ -53,6 +57,7 @@ impl Protocol {
     /// The state of a connection that opens `now`.
     pub fn new(config: Arc<Config>, now: Duration) -> Self {
         Self {
+            lateness: Lateness::default(),
             limiter: Limiter::new(now),
             deadlines: Deadlines::new(&config, now),
             offences: Offences::default(),
@@ -63,9 +68,9 @@ impl Protocol {
     /// Applies the rules that do not depend on earlier requests having been handled.
     #[inline]
     pub fn receive(&mut self, incoming: Incoming<'_>, now: Duration) -> Verdict {
-        self.deadlines.message_received(now);
+        self.deadlines.silent_since = Some(self.lateness.served_time(now));
         let message = incoming.parse();
-        match (self.limiter.take(&self.config, &message, now), message) {
+        match (self.limiter.take(&self.config, &message, now, &mut self.lateness), message) {
             (Token::Now, Parsed::Request(request)) if self.is_for_handler(&request) => {
                 self.pass_on(request, now)
             }
@@ -96,7 +101,7 @@ impl Protocol {
     /// those may be the login.
     #[inline]
     pub fn check(&self, request: &Request) -> Result<CheckedMessage, Error> {
-        if self.deadlines.awaits_login()
+        if self.deadlines.login != Login::Done
             && !request.is_auth()
             && !self.config.types_before_login.contains(&request.type_number)
         {
@@ -120,6 +125,12 @@ impl Protocol {
         is_abuse.then(|| Closing::silent(DisconnectReason::FrameFlood))
     }
 
+    /// Counts one of a message's very many very small fragments.
+    pub fn tiny_fragment(&mut self, now: Duration) -> Option<Closing> {
+        let is_abuse = self.count(Offence::TinyFragment, 1, now);
+        is_abuse.then(|| Closing::silent(DisconnectReason::FrameFlood))
+    }
+
     /// Counts discarded bytes of the oversized message that starts with `head`.
     pub fn discarded(&mut self, bytes: usize, head: &[u8], now: Duration) -> Option<Closing> {
         self.count(Offence::DiscardedByte, bytes, now).then(|| self.beyond_discarding(head))
@@ -133,57 +144,24 @@ impl Protocol {
     }
 
     /// Ends the login phase.
-    pub fn logged_in(&mut self, session_ends: Option<Duration>) {
-        self.deadlines.logged_in(session_ends);
+    pub fn logged_in(&mut self) {
+        self.deadlines.login = Login::Done;
     }
 
-    /// True while the server leaves the client's messages in the socket.
-    pub fn is_reading_suspended(&self) -> bool {
-        self.deadlines.is_suspended()
-    }
-
-    /// Notes that the server stops reading, or goes on. The client is not blamed for the time between.
-    pub fn set_reading_suspended(&mut self, suspended: bool, now: Duration) {
-        if suspended {
-            self.deadlines.suspend(now);
-        } else {
-            let length = self.deadlines.resume(now);
-            self.credit_pause(length, now);
+    /// Notes whether the server reads the socket. The client is not blamed for the time in which it does not.
+    #[inline]
+    pub fn set_reading(&mut self, is_reading: bool, now: Duration) {
+        if !is_reading {
+            self.deadlines.silent_since = None;
+            self.lateness.fall_behind(now);
+        } else if self.deadlines.silent_since.is_none() {
+            self.deadlines.silent_since = Some(self.lateness.served_time(now));
         }
     }
 
-    /// Notes that the server has not read for the last `pause`, so that messages may come late.
-    pub fn credit_pause(&mut self, pause: Duration, now: Duration) {
-        // A suspension is credited as a whole when it ends.
-        if !self.deadlines.is_suspended() {
-            self.limiter.credit_pause(&self.config, pause, now);
-        }
-    }
-
-    /// How long before `now` a message may have been sent that the server only reads now.
-    pub fn lag(&self, now: Duration) -> Duration {
-        self.limiter.lag(now)
-    }
-
-    /// Moves the deadlines by time in which the server stood still.
-    pub fn postpone_deadlines(&mut self, pause: Duration, now: Duration) {
-        self.deadlines.postpone(pause, now);
-    }
-
-    /// The first of the deadlines for the login, the session and idleness.
-    pub fn deadline(&self) -> Option<Duration> {
-        self.deadlines.first(&self.config).map(|(at, _)| at)
-    }
-
-    /// How the connection ends when the [`deadline`](Self::deadline) has passed.
-    pub fn expiry(&self) -> Closing {
-        match self.deadlines.first(&self.config) {
-            Some((_, reason @ DisconnectReason::SessionExpired)) => {
-                Closing::fatal(reason, ErrorCode::EXPIRED_SESSION)
-            }
-            Some((_, reason)) => Closing::silent(reason),
-            None => Closing::silent(DisconnectReason::Idle),
-        }
+    /// The first of the deadlines for the login and idleness, in served time, with the reason that it gives.
+    pub fn deadline(&self) -> Option<(Duration, DisconnectReason)> {
+        self.deadlines.first(&self.config)
     }
 
     /// Rules 2 to 5 of `docs/protocol.md`, for a message that has a token.
@@ -215,7 +193,7 @@ impl Protocol {
     #[inline]
     fn pass_on(&mut self, request: Request, now: Duration) -> Verdict {
         if request.is_auth() {
-            self.deadlines.auth_message_received(&self.config, now);
+            self.deadlines.auth_message_received(&self.config, self.lateness.served_time(now));
         }
         Verdict::Handle(request)
     }
@@ -234,7 +212,8 @@ impl Protocol {
 
     /// Returns true if the offence has become abuse.
     fn count(&mut self, offence: Offence, amount: usize, now: Duration) -> bool {
-        self.offences.add(offence, amount, now, self.limiter.lag(now), &self.config)
+        let period = self.lateness.earliest(now)..=now;
+        self.offences.add(offence, amount, period, self.limiter.opened, &self.config)
     }
 
     fn too_large(&self) -> Error {

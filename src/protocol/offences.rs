@@ -1,52 +1,46 @@
 //! Counts what a client does wrong, and says when it has become abuse.
 
-use super::window::Window;
+use super::{lateness::LongRun, window::Window};
 use crate::config::Config;
-use std::time::Duration;
+use std::{ops::RangeInclusive, time::Duration};
 
-#[derive(Clone, Copy, Debug)]
+/// So many tiny fragments weigh as much as one control frame, which may need an answer.
+const TINY_FRAGMENTS_PER_FILLER: usize = 50;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Offence {
     InvalidEnvelope,
+    /// A 3004 that the rate's own long-run account does not cover.
     RateLimited,
-    /// A control frame or an empty frame.
     FillerFrame,
+    TinyFragment,
     DiscardedByte,
 }
 
 /// Allocates at the first offence, so that a polite connection does not pay for it.
 #[derive(Debug, Default)]
-pub(super) struct Offences(Option<Box<[Count; 4]>>);
-
-#[derive(Debug, Default)]
-struct Count {
-    window: Window,
-    /// How many were left out of the window since the server fell behind.
-    forgiven: usize,
-}
+pub(super) struct Offences(Option<Box<[(Window, LongRun); 5]>>);
 
 impl Offences {
-    /// Adds `amount` offences of one kind. Returns true if that kind has reached its limit.
-    ///
-    /// While the server reads with a `lag`, what that time would have allowed is not counted.
+    /// Adds `amount` offences that were committed in `period`. Returns true if their kind has reached its limit.
     pub(super) fn add(
         &mut self,
         offence: Offence,
         amount: usize,
-        now: Duration,
-        lag: Duration,
+        period: RangeInclusive<Duration>,
+        opened: Duration,
         config: &Config,
     ) -> bool {
-        let count = &mut self.0.get_or_insert_default()[offence as usize];
-        let limit = offence.limit(config);
-        // In whole seconds, so that the small delays of every day leave the limits exact.
-        let windows = lag.as_secs() as f64 / config.abuse_window.as_secs_f64();
-        if lag.as_secs() == 0 {
-            count.forgiven = 0;
-        } else if count.forgiven.saturating_add(amount) <= (limit as f64 * windows) as usize {
-            count.forgiven = count.forgiven.saturating_add(amount);
+        let new = || Box::new([(); _].map(|()| (Window::default(), LongRun(opened))));
+        let (window, long_run) = &mut self.0.get_or_insert_with(new)[offence as usize];
+        let (limit, (earliest, now)) = (offence.limit(config), period.into_inner());
+        let cost = config.abuse_window.mul_f64(amount.min(limit) as f64 / limit as f64);
+        *long_run = long_run.plus(cost, earliest, config.idle_timeout);
+        // What can have been sent before the window began does not count towards it.
+        if offence != Offence::RateLimited && long_run.0 + config.abuse_window < now {
             return false;
         }
-        count.window.add(amount, now, config.abuse_window) >= limit
+        window.add(amount, now, config.abuse_window) >= limit
     }
 }
 
@@ -57,6 +51,9 @@ impl Offence {
             Self::InvalidEnvelope => config.abuse_invalid_envelopes,
             Self::RateLimited => config.abuse_rate_limited,
             Self::FillerFrame => config.abuse_filler_frames.saturating_add(1),
+            Self::TinyFragment => {
+                config.abuse_filler_frames.saturating_mul(TINY_FRAGMENTS_PER_FILLER)
+            }
             Self::DiscardedByte => config.abuse_discarded_bytes,
         }
     }

@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, time::Duration};
 
 /// Amounts closer together than this fraction of the window share a slot, which bounds the memory.
-const SLOTS: u64 = 1_000;
+const SLOTS: u64 = 100;
 
 #[derive(Debug, Default)]
 pub(super) struct Window {

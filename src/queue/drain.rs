@@ -1,6 +1,6 @@
 //! The actor's side of the send queue.
 
-use super::{CloseOrder, Login, SendQueue, Waiting, backlog::SLOT_BYTES};
+use super::{CloseOrder, Login, Outbound, SendQueue, Waiting};
 use crate::transport::Output;
 use std::{mem, sync::atomic::Ordering::Relaxed, task::Waker};
 use tokio::task;
@@ -10,8 +10,8 @@ use tokio::task;
 pub(crate) struct Update {
     /// How many envelopes it got.
     pub messages: usize,
-    /// The size of those that are left.
-    pub backlog_bytes: usize,
+    pub has_more: bool,
+    pub backed: Backed,
     /// How many 3004s of the handler's count towards a ban.
     pub offences: usize,
     pub close: Option<CloseOrder>,
@@ -20,17 +20,18 @@ pub(crate) struct Update {
     pub made_room_for_handler: bool,
 }
 
+/// How far replies are backed up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Backed {
+    NoReply,
+    SomeReply,
+    /// The queue is nearly full too.
+    Up,
+}
+
 impl SendQueue {
     pub(crate) fn needs_actor(&self) -> bool {
         self.needs_actor.load(Relaxed)
-    }
-
-    /// With more than this queued, the actor takes no further message. What is left has room for
-    /// the reply of a call that is running.
-    pub(crate) fn backed_up_bytes(&self) -> usize {
-        let config = &self.context.config;
-        let reserve = (config.max_queued_bytes() / 8).max(config.max_envelope_bytes + SLOT_BYTES);
-        config.max_queued_bytes() - reserve
     }
 
     pub(crate) fn set_socket_blocked(&self, blocked: bool) {
@@ -50,25 +51,43 @@ impl SendQueue {
             state.actor = Some(waker.clone());
             state.actor_task = task::try_id();
         }
+        let is_blocked = self.socket_blocked.load(Relaxed);
+        state.reply_is_unwritten =
+            (is_blocked && state.reply_is_unwritten) || !state.direct.is_empty();
         output.append(&mut state.direct);
         let mut from_backlog = 0;
-        while output.has_room()
-            && let Some(envelope) = state.backlog.pop()
+        while !is_blocked && output.has_room() && state.backlog.len() > 0 {
+            state.reply_is_unwritten |= state.backlog.has_reply();
+            output.push_binary(&state.backlog.pop().expect("it is not empty"));
+            from_backlog += 1;
+        }
+        if state.outbound() > Outbound::Replies
+            && state.backlog.len() == 0
+            && let Some(error) = state.fatal_error.take()
         {
-            output.push_binary(&envelope);
+            output.push_binary(&error);
             from_backlog += 1;
         }
         state.login_reply_at = None;
         let mut waiting = Waiting::Nobody;
         if from_backlog > 0 {
-            self.recharge(&mut state);
+            self.settle(&mut state);
         }
         if from_backlog > 0 || output.is_empty() {
             waiting = mem::take(&mut state.waiting);
         }
         let update = Update {
             messages: from_backlog + mem::take(&mut state.direct_messages) as usize,
-            backlog_bytes: state.backlog.bytes(),
+            has_more: state.backlog.len() > 0,
+            backed: match state.backlog.has_reply() {
+                // Further replies are not queued, so they need no room.
+                _ if state.outbound() > Outbound::Replies => Backed::NoReply,
+                true if state.backlog.bytes() > self.config.max_queued_bytes() / 8 * 7 => {
+                    Backed::Up
+                }
+                false if !state.reply_is_unwritten => Backed::NoReply,
+                _ => Backed::SomeReply,
+            },
             offences: mem::take(&mut state.offences) as usize,
             close: state.close,
             login: state.login.take(),

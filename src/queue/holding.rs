@@ -1,84 +1,57 @@
-//! A connection's part in the memory budget. It is kept here because pushes and the actor both add to it.
+//! A connection's account in the memory budget. It is kept here because pushes and the actor both add to it.
 
-use super::{SendQueue, Severity, State, backlog::Backlog};
-use crate::{error::DisconnectReason, memory::Pressure, message::Closing};
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
-
-/// What the allocator and the backlog's spare slots take for each envelope, beyond its cost.
-const ENVELOPE_OVERHEAD: usize = 64;
-
-/// What the actor holds beside the queue.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Holding {
-    pub bytes: usize,
-    /// The running time from which the client counts as making no progress. `None` unless it is
-    /// the client that the connection waits for.
-    pub stalled_at: Option<Duration>,
-}
+use super::{Inbound, Outbound, SendQueue, State};
+use crate::{
+    error::DisconnectReason,
+    memory::{Holder, Waits},
+    message::Closing,
+};
+use std::sync::Arc;
 
 impl SendQueue {
-    pub(crate) fn set_holding(&self, holding: Holding) {
+    /// Notes what the actor holds beside the queue.
+    pub(crate) fn set_holding(&self, bytes: usize, waits: Waits) {
         let mut state = self.state.lock();
-        state.holding = holding;
-        self.recharge(&mut state);
+        (state.actor_bytes, state.waits) = (bytes, waits);
+        self.settle(&mut state);
     }
 
-    /// What the connection holds in all, and whether its client makes no progress at this running time.
-    pub(crate) fn survey(&self, running_time: Duration) -> (usize, bool) {
+    /// `None` if it has not been charged.
+    pub(crate) fn holder(self: &Arc<Self>) -> Option<Holder<Arc<Self>>> {
         let state = self.state.lock();
-        let is_stalled = state.holding.stalled_at.is_some_and(|at| at <= running_time);
-        (state.account.bytes(), is_stalled)
+        let (charge, waits) = (state.account.charge(), state.waits);
+        (charge > 0).then(|| Holder { connection: self.clone(), charge, waits })
     }
 
-    /// Frees what the connection holds. An open one keeps the frames that it is writing, so that
-    /// the Close frame can follow them. Returns whether it was open.
+    /// Frees the queue. The second time it also frees the frame that is being written, which a
+    /// Close frame would have to follow. Returns whether the connection was open.
     pub(crate) fn evict(&self) -> bool {
-        let evicted = || Closing::silent(DisconnectReason::Evicted);
-        // On a busy server the actor may not have had its turn to send the Close frame.
-        let has_had_its_turn = !self.needs_actor();
-        let was_open = self.close(evicted());
-        if !was_open && has_had_its_turn {
-            self.close_with(Severity::DropSocket, evicted());
-        }
-        self.discard_envelopes();
+        let mut state = self.state.lock();
+        let is_first = state.close.is_none_or(|order| order.outbound < Outbound::Farewell);
+        state.waits = Waits::ToBeFreed;
+        drop(state);
+        let was_open = self.close(Closing::silent(DisconnectReason::Evicted));
+        self.escalate(
+            Inbound::Finish,
+            if is_first { Outbound::Farewell } else { Outbound::Nothing },
+        );
         was_open
     }
 
-    /// Only for a connection that is closing.
-    pub(crate) fn discard_envelopes(&self) {
-        let mut state = self.state.lock();
-        state.backlog = Backlog::default();
-        state.direct = Default::default();
-        state.direct_messages = 0;
-        self.recharge(&mut state);
-        self.wake_actor(state);
+    pub(super) fn settle(&self, state: &mut State) {
+        let bytes = state.held_bytes();
+        self.context.memory.settle(&mut state.account, bytes);
     }
+}
 
-    pub(super) fn recharge(&self, state: &mut State) {
-        let queued = state.backlog.bytes() + state.backlog.len() * ENVELOPE_OVERHEAD;
-        let bytes = queued + state.holding.bytes;
-        // Allocators round a size up to a class, by an eighth on average.
-        self.context.memory.charge(&mut state.account, bytes + bytes / 8);
-    }
-
-    /// True if the budget has no room for a push to this connection.
-    pub(super) fn is_too_heavy(&self, state: &State) -> bool {
-        let (memory, queued) = (&self.context.memory, state.backlog.bytes());
-        match (memory.pressure(), self.socket_blocked.load(Relaxed)) {
-            (Pressure::Low | Pressure::High, _) => false,
-            (Pressure::Spent, true) => state.account.bytes() > memory.fair_share(),
-            (Pressure::Exhausted, true) => true,
-            // Its actor has yet to run, and will most likely write all of it.
-            (Pressure::Spent, false) => {
-                queued > memory.fair_share().max(2 * self.context.config.max_envelope_bytes)
-            }
-            (Pressure::Exhausted, false) => queued > memory.fair_share(),
-        }
+impl State {
+    pub(super) fn held_bytes(&self) -> usize {
+        self.backlog.heap_bytes() + self.actor_bytes
     }
 }
 
 impl Drop for SendQueue {
     fn drop(&mut self) {
-        self.context.memory.close(&mut self.state.get_mut().account);
+        self.context.memory.settle(&mut self.state.get_mut().account, 0);
     }
 }

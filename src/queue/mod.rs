@@ -2,21 +2,24 @@
 
 mod backlog;
 mod drain;
-mod forward;
 mod holding;
 mod order;
+mod push;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use holding::Holding;
-pub(crate) use order::{CloseOrder, Severity};
+pub(crate) use backlog::Kind;
+pub(crate) use drain::Backed;
+pub(crate) use order::{CloseOrder, Inbound, Outbound};
 
 use crate::{
+    config::Config,
     context::ServerContext,
     error::{DisconnectReason, Error},
     ids::{ConnectionId, Session, UserId},
-    memory::Account,
-    message::{Closing, Outgoing, ReplyTo, SendError, ServerMessage, encode_error},
+    memory::{Account, Waits},
+    message::{Closing, Outgoing, ReplyTo, SendError, ServerMessage, encode, encode_error},
+    proto::Pong,
     telemetry::Origin,
     transport::Output,
 };
@@ -34,16 +37,18 @@ use std::{
 };
 use tokio::{sync::Notify, task};
 
-/// Envelopes for one client, bounded in bytes. The order to close bypasses them, so a full queue
-/// delays none, and nothing is queued after it.
+/// Envelopes for one client, bounded in bytes. The order to close bypasses them, so a full queue delays none.
 #[derive(Debug)]
 pub(crate) struct SendQueue {
     pub context: Arc<ServerContext>,
+    pub config: Arc<Config>,
     pub id: ConnectionId,
     /// Behind any trusted proxies.
     pub address: Option<IpAddr>,
     /// How many tasks of `Connection::spawn` have yet to answer.
     pub spawned_requests: AtomicUsize,
+    /// How many `Responder`s have.
+    pub responders: AtomicUsize,
     state: Mutex<State>,
     room: Notify,
     /// The actor must call `take` before it goes on to the next request. It checks this without the lock.
@@ -62,7 +67,11 @@ struct State {
     backlog: Backlog,
     /// The backlog has held envelopes of another server's.
     forwards: bool,
+    /// What the actor last took included a reply, and the socket has not taken all of it.
+    reply_is_unwritten: bool,
     close: Option<CloseOrder>,
+    /// Apart from the backlog, so that nothing that frees memory loses it.
+    fatal_error: Option<Box<Bytes>>,
     user: Option<UserId>,
     login: Option<Box<Login>>,
     /// Where in the backlog the reply to a login goes, so that no push overtakes it.
@@ -71,7 +80,8 @@ struct State {
     actor_task: Option<task::Id>,
     waiting: Waiting,
     attachment: Option<Attachment>,
-    holding: Holding,
+    actor_bytes: usize,
+    waits: Waits,
     account: Account,
 }
 
@@ -92,6 +102,7 @@ enum Waiting {
 #[derive(Debug)]
 pub(crate) struct Login {
     pub session: Arc<Session>,
+    /// In the clock's calendar time.
     pub expiry: Option<Duration>,
 }
 
@@ -109,11 +120,13 @@ impl SendQueue {
         address: Option<IpAddr>,
     ) -> Self {
         Self {
-            state: Mutex::new(State { account: context.memory.open(), ..State::default() }),
+            state: Mutex::default(),
+            config: context.config.clone(),
             context,
             id,
             address,
             spawned_requests: AtomicUsize::new(0),
+            responders: AtomicUsize::new(0),
             room: Notify::new(),
             needs_actor: AtomicBool::new(false),
             socket_blocked: AtomicBool::new(false),
@@ -127,7 +140,7 @@ impl SendQueue {
         id: &str,
         caller: Caller,
     ) -> Result<(), SendError> {
-        let reply = Outgoing::new(message, id, self.context.config.max_envelope_bytes)?;
+        let reply = Outgoing::new(message, id, self.config.max_envelope_bytes)?;
         self.queue_reply(
             caller,
             |direct| {
@@ -137,15 +150,18 @@ impl SendQueue {
         )
     }
 
-    /// Queues a reply as [`push_waiting`](Self::push_waiting) does a push.
-    pub(crate) async fn reply_waiting(
-        &self,
-        message: &ServerMessage,
-        id: &str,
-    ) -> Result<(), SendError> {
-        let envelope =
-            Outgoing::new(message, id, self.context.config.max_envelope_bytes)?.to_bytes();
-        self.push_waiting(&envelope).await
+    /// Answers a heartbeat. It overtakes a forwarded backlog, which nothing has slowed to the
+    /// client's speed, and which can take longer than a client waits for its `PONG`.
+    pub(crate) fn pong(&self, pong: Pong, id: &str) -> Result<(), SendError> {
+        let mut state = self.state.lock();
+        if !state.forwards || state.backlog.len() == 0 || state.outbound() > Outbound::Replies {
+            drop(state);
+            return self.reply(&pong.into(), id, Caller::Actor);
+        }
+        state.direct.push_binary(&encode(&pong.into(), id, self.config.max_envelope_bytes)?);
+        state.direct_messages += 1;
+        self.wake_actor(state);
+        Ok(())
     }
 
     /// Sends an error, and closes after a fatal one.
@@ -154,7 +170,7 @@ impl SendQueue {
             let closing = Closing::fatal(DisconnectReason::of_handler(&error), error).answering(to);
             return if self.close(closing) { Ok(()) } else { Err(SendError::Offline) };
         }
-        let envelope = encode_error(&error, &to, self.context.config.max_envelope_bytes);
+        let envelope = encode_error(&error, &to, self.config.max_envelope_bytes);
         let queued =
             self.queue_reply(caller, |direct| direct.push_binary(&envelope), || envelope.clone());
         self.record(&error, &to, queued.is_ok());
@@ -164,36 +180,6 @@ impl SendQueue {
             self.wake_actor(state);
         }
         queued
-    }
-
-    /// Queues a push. The last quarter is kept for replies, so that pushes alone close nobody.
-    pub(crate) fn push(&self, envelope: &Bytes) -> Result<(), SendError> {
-        self.try_push(envelope, false)
-    }
-
-    /// Like `push`, but waits up to the write timeout for room.
-    pub(crate) async fn push_waiting(&self, envelope: &Bytes) -> Result<(), SendError> {
-        let until_queued = async {
-            loop {
-                let room = self.room.notified();
-                match self.try_push(envelope, true) {
-                    Err(SendError::Full) => room.await,
-                    outcome => return outcome,
-                }
-            }
-        };
-        let ServerContext { clock, config, .. } = &*self.context;
-        clock.timeout(config.write_timeout, until_queued).await.unwrap_or(Err(SendError::Full))
-    }
-
-    /// Ends the connection after what is queued. Returns false if it was ending already.
-    pub(crate) fn close(&self, closing: Closing) -> bool {
-        self.close_with(Severity::of(closing.reason), closing)
-    }
-
-    /// Has the actor drop its socket and cancel its handler's call.
-    pub(crate) fn abort(&self) {
-        self.close_with(Severity::Abort, Closing::silent(DisconnectReason::Shutdown));
     }
 
     pub(crate) fn logged_in(&self, login: Login) {
@@ -212,35 +198,14 @@ impl SendQueue {
         }
     }
 
-    pub(crate) fn is_open(&self) -> bool {
-        self.state.lock().close.is_none()
+    /// Has the actor look again at what it waits for.
+    pub(crate) fn wake(&self) {
+        self.wake_actor(self.state.lock());
     }
 
     /// The connection, as the log names it.
     pub(crate) fn origin(&self) -> Origin {
         Origin { id: self.id, address: self.address, user: self.state.lock().user.clone() }
-    }
-
-    fn close_with(&self, severity: Severity, closing: Closing) -> bool {
-        let mut state = self.state.lock();
-        let is_first = state.close.is_none();
-        state.attachment = None;
-        if let Some(order) = &mut state.close {
-            order.severity = order.severity.max(severity);
-        } else {
-            let (reason, code) = (closing.reason, closing.close_code());
-            state.close = Some(CloseOrder { reason, code, severity });
-            if let Some(error) = &closing.error {
-                let limit = self.context.config.max_envelope_bytes;
-                state.backlog.push(encode_error(error, &closing.reply_to, limit));
-            }
-        }
-        self.wake_actor(state);
-        self.room.notify_waiters();
-        if let Some(error) = &closing.error {
-            self.record(error, &closing.reply_to, is_first);
-        }
-        is_first
     }
 
     /// A reply of the actor's that nothing waits before is framed at once; any other is encoded.
@@ -251,12 +216,12 @@ impl SendQueue {
         encode: impl FnOnce() -> Bytes,
     ) -> Result<(), SendError> {
         let mut state = self.state.lock();
-        if state.close.is_some() {
+        if state.outbound() > Outbound::Replies {
             return Err(SendError::Offline);
         }
         let mut position = state.backlog.len();
         if caller == Caller::Actor {
-            position = state.login_reply_at.take().unwrap_or(position);
+            position = state.login_reply_at.take().map_or(position, |at| at.min(position));
             if position == 0 && state.direct.has_room() && !self.socket_blocked.load(Relaxed) {
                 frame(&mut state.direct);
                 state.direct_messages += 1;
@@ -267,37 +232,17 @@ impl SendQueue {
             }
         }
         let envelope = encode();
-        if state.backlog.bytes() + cost(&envelope) > self.context.config.max_queued_bytes() {
+        if state.backlog.bytes() + cost(&envelope) > self.config.max_reply_bytes() {
             drop(state);
             self.close(Closing::silent(DisconnectReason::SlowReader));
             return Err(SendError::Full);
         }
-        state.backlog.insert(position, envelope);
-        self.recharge(&mut state);
+        state.backlog.insert(position, envelope, Kind::Reply);
+        self.settle(&mut state);
         match caller {
             Caller::Actor => self.needs_actor.store(true, Relaxed),
             Caller::Elsewhere => self.wake_actor(state),
         }
-        Ok(())
-    }
-
-    fn try_push(&self, envelope: &Bytes, will_wait: bool) -> Result<(), SendError> {
-        let mut state = self.state.lock();
-        if state.close.is_some() {
-            return Err(SendError::Offline);
-        }
-        let limit = self.context.config.max_queued_bytes() / 4 * 3;
-        if state.backlog.bytes() + cost(envelope) > limit || self.is_too_heavy(&state) {
-            if will_wait {
-                let is_handler = state.actor_task == task::try_id();
-                let waiter = if is_handler { Waiting::Handler } else { Waiting::OtherTasks };
-                state.waiting = state.waiting.max(waiter);
-            }
-            return Err(SendError::Full);
-        }
-        state.backlog.push(envelope.clone());
-        self.recharge(&mut state);
-        self.wake_actor(state);
         Ok(())
     }
 
@@ -317,5 +262,11 @@ impl SendQueue {
         } else {
             telemetry.cause(|| self.origin(), error, request)
         }
+    }
+}
+
+impl State {
+    fn outbound(&self) -> Outbound {
+        self.close.map_or(Outbound::Replies, |order| order.outbound)
     }
 }

@@ -5,6 +5,7 @@ const LIMIT: usize = 200;
 
 fn queue() -> SendQueue {
     let config = Config::builder().max_envelope_bytes(LIMIT).max_queued_bytes(8 * LIMIT);
+    let config = config.max_spawned_requests(2).max_read_ahead_bytes(1);
     SendQueue::new(
         ServerContext::new(config.build().unwrap()),
         ConnectionId { node: 0, serial: 0 },
@@ -26,7 +27,7 @@ fn pushes_leave_room_for_replies_and_only_a_reply_closes() {
     let pushes = (0..).take_while(|_| queue.push(&push).is_ok()).count();
     assert_eq!((pushes, queue.is_open()), (6, true));
     let replies = (0..).take_while(|_| queue.reply(&message(), "", Caller::Actor).is_ok()).count();
-    assert_eq!(replies, 2);
+    assert_eq!(replies, 4);
     assert_eq!(take(&queue).close.unwrap().code, Some(CloseCode::SLOW_READER));
 }
 
@@ -36,18 +37,28 @@ fn the_actors_reply_skips_the_backlog_unless_the_socket_is_blocked() {
     for blocked in [false, true] {
         queue.set_socket_blocked(blocked);
         queue.reply(&message(), "r", Caller::Actor).unwrap();
-        assert_eq!((queue.needs_actor(), take(&queue).messages), (blocked, 1));
+        assert_eq!((queue.needs_actor(), take(&queue).has_more), (blocked, blocked));
     }
 }
 
 #[test]
 fn the_first_reason_stays_and_the_severity_only_rises() {
     let queue = queue();
-    assert!(queue.close(Closing::silent(DisconnectReason::ConnectionLost)));
-    assert_eq!(take(&queue).close.unwrap().severity, Severity::Departure);
-    queue.abort();
+    assert!(queue.close(Closing::silent(DisconnectReason::ClientClosed(None))));
+    assert_eq!(take(&queue).close.unwrap().inbound, Inbound::Finish);
+    assert!(!queue.close(Closing::silent(DisconnectReason::Replaced)));
     assert!(!queue.close(Closing::silent(DisconnectReason::Idle)));
-    let order = take(&queue).close.unwrap();
-    assert_eq!((order.reason, order.severity), (DisconnectReason::ConnectionLost, Severity::Abort));
+    let CloseOrder { reason, inbound, .. } = take(&queue).close.unwrap();
+    assert_eq!((reason, inbound), (DisconnectReason::ClientClosed(None), Inbound::Discard));
     assert_eq!(queue.push(&Bytes::new()), Err(SendError::Offline));
+}
+
+#[test]
+fn an_eviction_keeps_the_fatal_error() {
+    let queue = queue();
+    queue.push(&Bytes::from_static(b"push")).unwrap();
+    queue.close(Closing::fatal(DisconnectReason::Shutdown, crate::ErrorCode::SERVICE_UNAVAILABLE));
+    queue.evict();
+    let update = take(&queue);
+    assert_eq!((update.messages, update.close.unwrap().code), (1, Some(CloseCode::UNAVAILABLE)));
 }

@@ -127,7 +127,9 @@ impl Tables {
         {
             let now = clock.now();
             let earliest = now.saturating_sub(clock.lag(now));
-            if let Err(next_token) = self.address_buckets.take(&network, rate, earliest..=now) {
+            if let Err(next_token) =
+                self.address_buckets.get(&network, earliest).bucket.take(rate, earliest..=now)
+            {
                 return Err(too_many("This address connects too often", next_token - now));
             }
         }

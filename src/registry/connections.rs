@@ -6,12 +6,12 @@ use crate::{
     queue::SendQueue,
     sanctions::{Sanction, Subject, Timestamp},
 };
-use std::{collections::HashMap, net::IpAddr, sync::Arc};
+use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
 
 /// Connections by serial number, which is the part of a `ConnectionId` that this node counts up.
 #[derive(Debug)]
 pub(super) struct Connections {
-    entries: HashMap<u64, Entry>,
+    entries: BTreeMap<u64, Entry>,
     by_user: Index<UserId>,
     by_session: Index<SessionId>,
     by_network: Index<Network>,
@@ -35,7 +35,7 @@ struct Login {
 impl Connections {
     pub(super) fn new() -> Self {
         Self {
-            entries: HashMap::new(),
+            entries: BTreeMap::new(),
             by_user: Index::new(),
             by_session: Index::new(),
             by_network: Index::new(),

@@ -3,7 +3,6 @@
 mod admission;
 mod connections;
 mod delivery;
-mod eviction;
 mod index;
 
 pub(crate) use delivery::WhenFull;
@@ -15,6 +14,7 @@ use crate::{
     error::DisconnectReason,
     ids::{ConnectionId, Network, Session, UserId},
     message::Closing,
+    queue::{Inbound, Outbound, SendQueue},
     sanctions::{Sanction, SanctionTable, Subject},
 };
 use admission::Availability;
@@ -23,7 +23,7 @@ use parking_lot::RwLock;
 use std::{
     hash::{BuildHasher, RandomState},
     sync::{Arc, atomic::AtomicU64},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 use tokio::sync::Notify;
 
@@ -120,9 +120,11 @@ impl Registry {
         before_first_push();
         connections.log_in(id.serial, session);
         let newest_first = connections.of_user(&session.user).iter().rev();
-        let open = newest_first.filter_map(|&serial| connections.queue(serial));
-        let limit = self.context.config.max_connections_per_user;
-        for queue in open.filter(|queue| queue.is_open()).skip(limit) {
+        let others = newest_first.skip(1).filter_map(|&serial| connections.queue(serial));
+        let mut others: Vec<_> = others.filter(|queue| queue.has_work()).collect();
+        // Those that have left but still have work count too, and go before any that is open.
+        others.sort_by_cached_key(|queue| !queue.is_open());
+        for queue in others.into_iter().skip(self.context.config.max_connections_per_user - 1) {
             queue.close(Closing::silent(DisconnectReason::Replaced));
         }
         Ok(())
@@ -149,11 +151,35 @@ impl Registry {
         }
     }
 
-    /// Has every actor drop its socket and cancel its handler's call.
+    /// Has every actor cancel its handler's call and drop its socket.
     pub(crate) fn abort_all(&self) {
         for queue in self.tables.read().connections.queues() {
-            queue.abort();
+            queue.escalate(Inbound::Abort, Outbound::Queued);
         }
+    }
+
+    /// Takes a reading of the calendar. If that has jumped, sessions may have expired.
+    pub(crate) fn follow_calendar(&self, date: SystemTime) {
+        if self.context.clock.follow_calendar(date) {
+            for queue in self.tables.read().connections.queues() {
+                queue.wake();
+            }
+        }
+    }
+
+    /// Evicts whom the memory budget picks, and returns how soon to call again.
+    pub(crate) fn reclaim_memory(&self) -> Duration {
+        let ServerContext { memory, clock, telemetry, .. } = &*self.context;
+        let holders =
+            || self.tables.read().connections.queues().filter_map(SendQueue::holder).collect();
+        let (evicted, again_in) = memory.reclaim(clock.running_time(), holders);
+        for queue in evicted {
+            if queue.evict() {
+                telemetry.metrics.evicted();
+            }
+        }
+        telemetry.metrics.memory_held(memory.used());
+        again_in
     }
 
     /// Makes a decision on `subject`, and enforces it.

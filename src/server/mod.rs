@@ -123,7 +123,8 @@ impl<H: Handler> Server<H> {
         }
     }
 
-    /// Sends every client 9003 and close code 4006, refuses new ones, and waits until all are gone.
+    /// Refuses new clients, answers what the others have sent, tells them 9003 and close code 4006,
+    /// and waits until all are gone.
     ///
     /// After the `shutdown_timeout`, the remaining sockets are dropped and their handlers' calls
     /// cancelled; their disconnect hooks are waited for one more second.

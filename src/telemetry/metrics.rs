@@ -30,6 +30,7 @@ pub(crate) struct Metrics {
     handler_seconds: Histogram,
     memory_held: Gauge,
     evictions: Counter,
+    discarded: Counter,
     #[cfg(feature = "tls")]
     tls_failures: Counter,
     errors: BTreeMap<ErrorCode, Counter>,
@@ -91,6 +92,12 @@ impl Metrics {
                 counter,
                 "sovereign_memory_evictions_total",
                 "Connections closed because the memory budget was spent"
+            ),
+            discarded: series!(
+                describe_counter,
+                counter,
+                "sovereign_messages_discarded_total",
+                "Messages that had been read and never reached the handler"
             ),
             #[cfg(feature = "tls")]
             tls_failures: series!(
@@ -163,6 +170,10 @@ impl Metrics {
 
     pub(crate) fn evicted(&self) {
         self.evictions.increment(1);
+    }
+
+    pub(super) fn discarded(&self, messages: usize) {
+        self.discarded.increment(messages as u64);
     }
 
     pub(crate) fn bytes_in(&self, bytes: usize) {

@@ -57,6 +57,13 @@ impl Telemetry {
         }
     }
 
+    pub(crate) fn discarded(&self, origin: impl FnOnce() -> Origin, messages: usize) {
+        self.metrics.discarded(messages);
+        if let Some(skipped) = self.lifecycle.spend() {
+            origin().span().in_scope(|| tracing::info!(messages, skipped, "discarded unhandled"));
+        }
+    }
+
     /// Records an error for a client. Its text stays out of the log, because it may quote a payload.
     pub(crate) fn error(&self, origin: impl FnOnce() -> Origin, error: &Error, request: &ReplyTo) {
         self.metrics.error(error.code());

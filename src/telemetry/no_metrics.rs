@@ -20,6 +20,7 @@ impl Metrics {
     #[cfg(feature = "tls")]
     pub(super) fn failed_tls_handshake(&self) {}
     pub(crate) fn evicted(&self) {}
+    pub(super) fn discarded(&self, _: usize) {}
     pub(crate) fn bytes_in(&self, _: usize) {}
     pub(crate) fn bytes_out(&self, _: usize) {}
     pub(crate) fn handled(&self, _: Duration, _: u32) {}

@@ -5,47 +5,30 @@ const MASKED: u8 = 0x80;
 const LENGTH_IN_2_BYTES: u8 = 126;
 const LENGTH_IN_8_BYTES: u8 = 127;
 
-pub(super) const MAX_HEADER_BYTES: usize = 14;
-
-/// What the start of the input is.
+/// A binary message that lies whole in the input.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Start {
-    /// A masked binary frame that is a whole message.
-    WholeBinary { header_bytes: usize, payload_bytes: usize, mask: [u8; 4] },
-    /// Too little to tell.
-    Incomplete,
-    /// Any other frame, valid or not.
-    Other,
+pub(super) struct WholeBinary {
+    pub header_bytes: usize,
+    pub payload_bytes: usize,
+    pub mask: [u8; 4],
 }
 
-/// An empty payload, or one over `max_payload`, counts as [`Start::Other`].
+/// `None` if the input starts with anything else, valid or not.
 #[inline]
-pub(super) fn classify(input: &[u8], max_payload: usize) -> Start {
-    let (length, rest) = match *input {
-        [] | [FINAL_BINARY] => return Start::Incomplete,
-        [FINAL_BINARY, second, ref rest @ ..] if second >= MASKED => (second - MASKED, rest),
-        _ => return Start::Other,
+pub(super) fn whole_binary(input: &[u8]) -> Option<WholeBinary> {
+    let [FINAL_BINARY, second, ref rest @ ..] = *input else { return None };
+    let (len, rest) = match second.checked_sub(MASKED)? {
+        LENGTH_IN_2_BYTES => (u16::from_be_bytes(*rest.first_chunk()?).into(), &rest[2..]),
+        LENGTH_IN_8_BYTES => (u64::from_be_bytes(*rest.first_chunk()?), &rest[8..]),
+        short => (short.into(), rest),
     };
-    let parsed = match length {
-        LENGTH_IN_2_BYTES => rest.first_chunk().map(|&len| (u16::from_be_bytes(len).into(), 2)),
-        LENGTH_IN_8_BYTES => rest.first_chunk().map(|&len| (u64::from_be_bytes(len), 8)),
-        _ => Some((length.into(), 0)),
-    };
-    let Some((length, extra)) = parsed else { return Start::Incomplete };
-    if length == 0 || length > max_payload as u64 {
-        return Start::Other;
-    }
-    match rest[extra..].first_chunk() {
-        Some(&mask) => {
-            Start::WholeBinary { header_bytes: 6 + extra, payload_bytes: length as usize, mask }
-        }
-        None => Start::Incomplete,
-    }
-}
-
-/// True if the input starts with a Close, Ping or Pong frame.
-pub(super) fn is_control(input: &[u8]) -> bool {
-    input.first().is_some_and(|first| first & 0x08 != 0)
+    let (&mask, payload) = rest.split_first_chunk()?;
+    let header_bytes = input.len() - payload.len();
+    (len <= payload.len() as u64).then_some(WholeBinary {
+        header_bytes,
+        payload_bytes: len as usize,
+        mask,
+    })
 }
 
 /// Appends the header of a server's binary message of `len` bytes.
@@ -82,16 +65,13 @@ mod tests {
             let mut ours = Vec::new();
             write_binary(len, &mut ours);
             assert_eq!(ours, by_tungstenite(len, None));
-            assert_eq!(classify(&ours, len), Start::Other, "it has no mask");
+            assert_eq!(whole_binary(&[ours, vec![0; len + 4]].concat()), None, "it has no mask");
 
             let mask = [1, 2, 3, 4];
-            let header = by_tungstenite(len, Some(mask));
-            let whole = Start::WholeBinary { header_bytes: header.len(), payload_bytes: len, mask };
-            assert_eq!(classify(&header, len), whole);
-            assert_eq!(classify(&header, len - 1), Start::Other);
-            assert!(
-                (0..header.len()).all(|cut| classify(&header[..cut], len) == Start::Incomplete)
-            );
+            let frame = [by_tungstenite(len, Some(mask)), vec![0; len]].concat();
+            let whole = WholeBinary { header_bytes: frame.len() - len, payload_bytes: len, mask };
+            assert_eq!(whole_binary(&frame), Some(whole));
+            assert!((0..frame.len()).all(|cut| whole_binary(&frame[..cut]).is_none()));
         }
     }
 }

@@ -11,10 +11,10 @@ use std::{
 use tokio::io::AsyncReadExt;
 
 /// Payloads up to this size are copied into an arena, which many share in turn.
-pub(super) const SMALL_BYTES: usize = 2 * 1024;
+const SMALL_BYTES: usize = 2 * 1024;
 const ARENA_BYTES: usize = 2 * SMALL_BYTES;
 /// Payloads from this size on stay in the read buffer. A smaller one would keep too much alive.
-const SHARE_BYTES: usize = 16_000;
+pub(super) const SHARE_BYTES: usize = 16_000;
 const MAX_SPARES: usize = 4;
 
 thread_local! {
@@ -36,6 +36,10 @@ impl Input {
 
     pub(super) fn unread(&self) -> &[u8] {
         &self.bytes
+    }
+
+    pub(super) fn unread_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes
     }
 
     pub(super) fn allocated(&self) -> usize {
@@ -60,16 +64,14 @@ impl Input {
         payload.freeze()
     }
 
-    /// Reads at most `limit` bytes. `frame_bytes` is the size of the frame that is incomplete, if known.
+    /// Reads at most `limit` bytes.
     pub(super) fn poll_fill(
         &mut self,
         cx: &mut Context<'_>,
         socket: &mut Box<dyn Socket>,
-        frame_bytes: Option<usize>,
         limit: usize,
     ) -> Poll<io::Result<usize>> {
-        let frame_fits = frame_bytes.is_some_and(|needed| needed <= self.bytes.capacity());
-        if !frame_fits && !self.reclaim_full_buffer() {
+        if !self.reclaim_full_buffer() {
             let spare = SPARES.with_borrow_mut(Vec::pop);
             self.move_to(spare.unwrap_or_else(|| BytesMut::with_capacity(BUFFER_BYTES)));
         }
@@ -77,15 +79,10 @@ impl Input {
         pin!(socket.read_buf(&mut (&mut self.bytes).limit(limit.min(room)))).poll(cx)
     }
 
-    /// Gives the thread's buffer back. What is unread moves to an allocation that just holds it, or
-    /// its whole frame once a good part of that has come, so that a trickle is not copied again and again.
-    pub(super) fn release(&mut self, frame_bytes: Option<usize>) {
-        let needed = match frame_bytes {
-            Some(frame_bytes) if self.bytes.len() > SMALL_BYTES => frame_bytes,
-            _ => self.bytes.len(),
-        };
-        if self.allocated > 2 * needed || self.allocated == BUFFER_BYTES {
-            self.move_to(BytesMut::with_capacity(needed));
+    /// Gives the thread's buffer back. What is unread moves to an allocation that just holds it.
+    pub(super) fn release(&mut self) {
+        if self.allocated > 2 * self.bytes.len() || self.allocated == BUFFER_BYTES {
+            self.move_to(BytesMut::with_capacity(self.bytes.len()));
         }
     }
 
@@ -134,16 +131,6 @@ mod tests {
         let payloads = sizes.map(|len| input.take_payload(len, [0xff; 4]));
         for ((byte, len), payload) in (0u8..).zip(sizes).zip(payloads) {
             assert_eq!(payload, vec![!byte; len]);
-        }
-    }
-
-    #[test]
-    fn a_header_alone_reserves_nothing_for_its_frame() {
-        for (received, kept) in [(0, 0), (14, 14), (SMALL_BYTES + 1, 30_000)] {
-            let mut input = Input::new(&[0; BUFFER_BYTES]);
-            input.consume(BUFFER_BYTES - received);
-            input.release(Some(30_000));
-            assert_eq!((input.unread().len(), input.allocated), (received, kept));
         }
     }
 }

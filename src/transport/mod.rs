@@ -1,25 +1,20 @@
 //! WebSocket frames on a socket.
 //!
-//! A whole binary message in one frame is unmasked here. Every other frame passes the size gate, and
-//! goes to tokio-tungstenite if it fits.
+//! A binary message that lies whole in the input is taken here. All else goes to the decoder.
 
-mod codec;
 mod decoder;
-mod gate;
 mod header;
 mod input;
 mod mask;
 mod output;
 mod utf8;
 
-pub use gate::Fault;
 pub use output::Output;
 
 use crate::error::CloseCode;
 use bytes::Bytes;
 use decoder::Decoder;
-use header::{MAX_HEADER_BYTES, Start};
-use input::{Input, SMALL_BYTES};
+use input::{Input, SHARE_BYTES};
 use std::{
     fmt, io,
     pin::Pin,
@@ -29,7 +24,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_tungstenite::tungstenite::protocol::frame::{CloseFrame, Frame};
 
 /// Holds the largest default envelope with its frame header, so that one read is enough.
-const BUFFER_BYTES: usize = 68 * 1024;
+pub(crate) const BUFFER_BYTES: usize = 68 * 1024;
 
 /// A byte stream on which the HTTP upgrade is done.
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
@@ -50,7 +45,7 @@ impl Upgraded {
     }
 }
 
-/// The sizes that the gate enforces.
+/// The sizes that a transport enforces.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     /// Larger messages are discarded.
@@ -61,26 +56,37 @@ pub struct Limits {
     pub head_bytes: usize,
 }
 
-/// How much one read may take from the socket.
-#[derive(Clone, Copy, Debug)]
-pub enum ReadSize {
-    /// As much as fits the buffer.
-    Full,
-    /// The rest of the message that has begun, or else a little, so that next to nothing is left over.
-    OneMessage,
-}
-
 /// The outcome of reading one frame, or as much of one as had arrived.
 #[derive(Debug, Default)]
 pub struct Arrival {
     /// About how many bytes it took on the wire.
     pub wire_bytes: usize,
-    /// It began a control frame or an empty frame.
-    pub filler: bool,
-    /// How many payload bytes it made the gate discard.
+    /// It began a frame that costs work and no token.
+    pub waste: Option<Waste>,
+    /// How many more bytes of an oversized message are gone.
     pub discarded: usize,
     /// What it completed.
     pub event: Option<Event>,
+}
+
+/// A frame that carries little or nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Waste {
+    /// A Ping or a Pong, or an empty frame in the middle of a message.
+    Filler,
+    /// One of very many very small fragments.
+    TinyFragment,
+}
+
+/// Input after which nothing more can be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// A frame broke RFC 6455.
+    Protocol,
+    /// Text was not UTF-8.
+    InvalidText,
+    /// A message is too large even to discard.
+    TooBig,
 }
 
 /// Something complete from the client. After `Close` or `Fault`, only discard input.
@@ -94,8 +100,10 @@ pub enum Event {
     Oversized,
     /// A Ping frame, not yet answered.
     Ping(Bytes),
-    /// A Close frame, not yet answered.
-    Close(Option<CloseCode>),
+    /// A Pong frame.
+    Pong(Bytes),
+    /// A Close frame with its code and reason, not yet answered.
+    Close(Option<CloseCode>, String),
     /// Input that ends the connection.
     Fault(Fault),
 }
@@ -139,29 +147,27 @@ impl Transport {
     /// The usual case of [`next_arrival`](Self::next_arrival): a whole binary message is next.
     #[inline]
     pub fn next_message(&mut self) -> Option<Bytes> {
-        match self.classify_input() {
-            Start::WholeBinary { header_bytes, payload_bytes, mask }
-                if self.input.unread().len() >= header_bytes + payload_bytes =>
-            {
-                self.input.consume(header_bytes);
-                Some(self.input.take_payload(payload_bytes, mask))
-            }
-            _ => None,
+        let whole = header::whole_binary(self.input.unread())?;
+        if whole.payload_bytes > self.limits.message_bytes || self.is_decoding() {
+            return None;
         }
+        self.input.consume(whole.header_bytes);
+        let message = self.input.take_payload(whole.payload_bytes, whole.mask);
+        self.needs_input = self.input.unread().is_empty();
+        Some(message)
     }
 
     /// Goes on by at most one frame through what has been read. `None` asks for more input.
     pub fn next_arrival(&mut self) -> Option<Arrival> {
-        let arrival = if self.classify_input() == Start::Other {
-            let decoder = self.decoder.get_or_insert_with(|| Box::new(Decoder::new(self.limits)));
-            decoder.next_arrival(&mut self.input)
-        } else {
-            self.next_message().map(|message| Arrival {
-                wire_bytes: message.len(),
-                event: Some(Event::Binary(message)),
-                ..Arrival::default()
-            })
-        };
+        let only = |event| Arrival { event: Some(event), ..Arrival::default() };
+        if let Some(message) = self.next_message() {
+            return Some(Arrival { wire_bytes: message.len(), ..only(Event::Binary(message)) });
+        }
+        let mut arrival = None;
+        if !self.input.unread().is_empty() {
+            let step = self.decoder.get_or_insert_default().step(&mut self.input, self.limits);
+            arrival = step.unwrap_or_else(|fault| Some(only(Event::Fault(fault))));
+        }
         self.needs_input = arrival.is_none();
         arrival
     }
@@ -171,17 +177,9 @@ impl Transport {
         self.needs_input
     }
 
-    /// Reads from the socket, and returns how much. 0 is the end of input.
-    pub fn poll_fill(&mut self, cx: &mut Context<'_>, size: ReadSize) -> Poll<io::Result<usize>> {
-        let frame_bytes = self.incomplete_frame_bytes();
-        let received = self.input.unread().len();
-        let limit = match (size, frame_bytes) {
-            (ReadSize::Full, _) => usize::MAX,
-            (ReadSize::OneMessage, Some(frame_bytes)) => frame_bytes - received,
-            (ReadSize::OneMessage, None) if self.is_decoding() => 8 * SMALL_BYTES,
-            (ReadSize::OneMessage, None) => SMALL_BYTES - MAX_HEADER_BYTES,
-        };
-        let read = ready!(self.input.poll_fill(cx, &mut self.socket, frame_bytes, limit))?;
+    /// Reads at most `limit` bytes from the socket, and returns how many. 0 is the end of input.
+    pub fn poll_fill(&mut self, cx: &mut Context<'_>, limit: usize) -> Poll<io::Result<usize>> {
+        let read = ready!(self.input.poll_fill(cx, &mut self.socket, limit))?;
         self.needs_input = false;
         Poll::Ready(Ok(read))
     }
@@ -193,7 +191,7 @@ impl Transport {
             if let Some(arrival) = self.next_arrival() {
                 return Poll::Ready(Ok(Some(arrival)));
             }
-            if ready!(self.poll_fill(cx, ReadSize::Full))? == 0 {
+            if ready!(self.poll_fill(cx, usize::MAX))? == 0 {
                 return Poll::Ready(Ok(None));
             }
         }
@@ -201,17 +199,22 @@ impl Transport {
 
     /// Throws away input, framed or not, and returns how much. 0 is the end of input.
     pub fn poll_discard(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        self.decoder = None;
-        self.input.consume(self.input.unread().len());
-        let len = ready!(self.poll_fill(cx, ReadSize::Full))?;
-        self.input.consume(len);
+        self.forget_input();
+        let len = ready!(self.poll_fill(cx, usize::MAX))?;
+        self.forget_input();
         Poll::Ready(Ok(len))
+    }
+
+    /// Throws away what has been read.
+    pub fn forget_input(&mut self) {
+        (self.decoder, self.needs_input) = (None, true);
+        self.input.consume(self.input.unread().len());
     }
 
     /// The first bytes of the message that is being discarded, or just was; none if it is text.
     pub fn head(&self) -> &[u8] {
         match &self.decoder {
-            Some(decoder) => decoder.head(),
+            Some(decoder) => decoder.head(self.limits),
             None => &[],
         }
     }
@@ -229,7 +232,7 @@ impl Transport {
     }
 
     /// Adds the Close frame to the output. Nothing may follow it.
-    pub fn queue_close(&mut self, code: Option<CloseCode>, reason: &'static str) {
+    pub fn queue_close(&mut self, code: Option<CloseCode>, reason: &str) {
         let close = code.map(|code| CloseFrame { code: code.get().into(), reason: reason.into() });
         self.output.push_frame(Frame::close(close));
     }
@@ -258,68 +261,40 @@ impl Transport {
         *self = Self::new(Box::new(tokio::io::empty()), &[], self.limits);
     }
 
-    /// Gives the codec and the buffers back to the thread, as far as they are not in use. Call it
-    /// before waiting.
+    /// Gives the buffers back to the thread, as far as they are not in use. Call it before waiting.
     pub fn release_buffers(&mut self) {
         // The output first, because it may share the input's buffer.
         self.output.release();
-        self.input.release(self.incomplete_frame_bytes());
-        if let Some(decoder) = &mut self.decoder {
-            decoder.release_codec();
-            if decoder.is_between_messages() {
-                self.decoder = None;
-            }
-        }
+        self.input.release();
+        self.decoder.take_if(|decoder| decoder.is_between_messages());
     }
 
-    /// The memory in use. It is exact after [`release_buffers`](Self::release_buffers).
-    pub fn held_bytes(&self) -> usize {
-        let in_decoder = self.decoder.as_ref().map_or(0, |decoder| decoder.held_bytes());
+    /// The memory in use, with at least `reserved` for an incomplete message. It is exact after
+    /// [`release_buffers`](Self::release_buffers).
+    pub fn held_bytes(&self, reserved: usize) -> usize {
+        let in_decoder = self.decoder.as_ref().map_or(0, |decoder| decoder.allocated());
         let in_socket = if self.needs_flush { self.socket_buffers_bytes as usize } else { 0 };
-        self.input.allocated() + self.output.allocated() + in_decoder + in_socket
+        self.input.allocated() + self.output.allocated() + in_decoder.max(reserved) + in_socket
     }
 
-    /// True if a message has begun, and the rest of it is up to the client.
-    pub fn holds_part_of_a_message(&self) -> bool {
-        self.needs_input && (self.is_decoding() || !self.input.unread().is_empty())
+    /// How much of an incomplete message is kept, and how much that can become.
+    pub fn incomplete_message(&self) -> Option<(usize, usize)> {
+        self.decoder.as_ref()?.incomplete(self.limits)
     }
 
-    /// True if going on means taking memory for a message that may be large.
-    pub fn begins_large_message(&self) -> bool {
-        let unread = self.input.unread();
-        match self.classify_input() {
-            Start::Other => !self.is_decoding() && !header::is_control(unread),
-            _ => {
-                let frame_bytes = self.incomplete_frame_bytes().unwrap_or(0);
-                unread.len() <= SMALL_BYTES && frame_bytes > SMALL_BYTES
-            }
-        }
+    /// How much of the frame that has begun is still to come.
+    pub fn missing_from_frame(&self) -> usize {
+        self.decoder.as_ref().map_or(0, |decoder| decoder.missing_from_frame())
     }
 
     fn is_decoding(&self) -> bool {
         self.decoder.as_ref().is_some_and(|decoder| !decoder.is_between_messages())
     }
+}
 
-    #[inline]
-    fn classify_input(&self) -> Start {
-        if self.is_decoding() {
-            return Start::Other;
-        }
-        let max_payload = self.limits.message_bytes.min(BUFFER_BYTES - MAX_HEADER_BYTES);
-        header::classify(self.input.unread(), max_payload)
-    }
-
-    /// The size of the whole binary frame of which the input holds only a part.
-    fn incomplete_frame_bytes(&self) -> Option<usize> {
-        match self.classify_input() {
-            Start::WholeBinary { header_bytes, payload_bytes, .. }
-                if self.input.unread().len() < header_bytes + payload_bytes =>
-            {
-                Some(header_bytes + payload_bytes)
-            }
-            _ => None,
-        }
-    }
+/// The memory that a message of this size can keep alive, because it shares a read buffer.
+pub(crate) fn memory_behind(message_bytes: usize) -> usize {
+    if message_bytes >= SHARE_BYTES { message_bytes.max(BUFFER_BYTES) } else { message_bytes }
 }
 
 impl fmt::Debug for Transport {

@@ -21,7 +21,7 @@ thread_local! {
     static SPARES: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Frames are built here and not in the codec, which would copy each payload once more.
+/// Frames that are ready for the socket.
 #[derive(Debug, Default)]
 pub struct Output {
     buffer: Vec<u8>,

@@ -89,3 +89,16 @@ async fn a_handlers_3004_counts_towards_a_ban_only_if_it_says_so() {
     client.fatal(3004, "", 4007).await;
     relay.pipe_from("192.0.2.1").fatal(3004, "", 4007).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn tiny_fragments_are_abuse_and_an_empty_last_frame_is_not() {
+    let relay = Relay::new(unlimited());
+    let mut client = relay.pipe_with(None, "", 1 << 20);
+    let message = [frame(BINARY, &post("m", "c")), frame(FIN | CONTINUATION, b"")].concat();
+    client.write(&message.repeat(2000)).await;
+    for _ in 0..2000 {
+        client.echo("m").await;
+    }
+    client.write(&fragments(BINARY, &sized("m", 65_000), 1).concat()).await;
+    client.closed(4007).await;
+}

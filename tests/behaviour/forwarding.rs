@@ -104,3 +104,18 @@ async fn when_memory_runs_short_the_heaviest_holder_is_refused_and_a_lighter_one
     while phone.forward(&envelope).is_ok() {}
     assert!(server.hub().counts().held_bytes <= (4 << 20) + 20_000);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_pong_overtakes_a_backlog_that_fills_the_queue() {
+    let (_server, mut client, forwarder) = connect().await;
+    for _ in 0..2 {
+        while forwarder.forward(&sized("m", 1000)).is_ok() {}
+        sleep(MS).await;
+    }
+    client.send(&heartbeat("beat")).await;
+    let mut before_pong = 0;
+    while client.envelope().await.r#type() != MessageType::Pong {
+        before_pong += 1;
+    }
+    assert!(before_pong < 40, "{before_pong}");
+}

@@ -9,6 +9,7 @@ mod harness;
 mod nats;
 mod script;
 
+mod accepted_work;
 mod addresses_and_bans;
 mod backend_errors;
 mod catalog_stability;

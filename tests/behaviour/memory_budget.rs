@@ -115,6 +115,22 @@ async fn pushes_to_heavy_holders_are_reported_as_full_and_others_go_on() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_light_client_is_served_in_ten_seconds_behind_any_number_of_hoarders() {
+    let pongs = frame(FIN | PONG, &[0; 125]).repeat(100);
+    let relay = Relay::new(unlimited().memory_budget(256 << 10));
+    let hoard = [frame(BINARY, &[0; 65_000]), pongs].concat();
+    let _crowd: Vec<_> = (0..500).map(|_| offering(&relay, hoard.clone())).collect();
+    sleep(MS).await;
+    let (mut light, start) = (relay.pipe(), tokio::time::Instant::now());
+    light.send(&sized("small", 4000)).await;
+    light.echo("small").await;
+    assert!(start.elapsed().is_zero());
+    light.send(&sized("large", 60_000)).await;
+    light.echo("large").await;
+    assert!(start.elapsed() < 10 * SECOND && relay.hub().counts().held_bytes <= 256 << 10);
+}
+
+#[tokio::test(start_paused = true)]
 async fn nobody_is_closed_for_what_a_slow_handler_leaves_waiting() {
     let relay = relay();
     let requests =
@@ -126,7 +142,7 @@ async fn nobody_is_closed_for_what_a_slow_handler_leaves_waiting() {
     });
     let watching = async {
         sleep(5 * SECOND).await;
-        assert!((BUDGET..BUDGET + BUDGET / 8).contains(&relay.hub().counts().held_bytes));
+        assert!((BUDGET / 8..BUDGET / 2).contains(&relay.hub().counts().held_bytes));
     };
     tokio::join!(futures_util::future::join_all(clients.collect::<Vec<_>>()), watching);
 }

@@ -151,6 +151,12 @@ async fn obey(conn: &mut Connection<State>, command: &str) -> Result<(), Error> 
                 }
             });
         }
+        "slow-spawn" => {
+            return conn.spawn(async move {
+                sleep(Duration::from_secs(2)).await;
+                Ok(notice("x".repeat(number)))
+            });
+        }
         "respond" => {
             _ = conn.responder().reply(notice("x".repeat(number)));
             return Ok(());

@@ -42,7 +42,7 @@ async fn a_shutdown_keeps_its_deadline_and_still_runs_every_disconnect_hook() {
     let start = Instant::now();
     let told = async {
         hung.fatal(9003, "", 4006).await;
-        assert_took(start, std::time::Duration::ZERO);
+        assert_took(start, 2 * SECOND);
     };
     tokio::join!(relay.server.shutdown(), told);
     assert_took(start, 2 * SECOND);

@@ -1,4 +1,4 @@
-//! A raw echo over this crate's transport, gate included, for the Autobahn suite. See `scripts/autobahn`.
+//! A raw echo over this crate's transport, for the Autobahn suite. See `scripts/autobahn`.
 
 use sovereign_envelope::{
     CloseCode,
@@ -42,11 +42,11 @@ async fn echo(mut socket: TcpStream) -> Result<(), Box<dyn Error + Send + Sync>>
             arrival
         });
         match arrival.await?.ok_or("the client has gone")?.event {
-            None => {}
+            None | Some(Event::Pong(_)) => {}
             Some(Event::Binary(payload)) => transport.output.push_binary(&payload),
             Some(Event::Text(payload)) => transport.queue_text(payload),
             Some(Event::Ping(payload)) => transport.queue_pong(payload),
-            Some(Event::Close(code)) => break code,
+            Some(Event::Close(code, _)) => break code,
             Some(Event::Fault(Fault::Protocol)) => break Some(CloseCode::PROTOCOL_ERROR),
             Some(Event::Fault(Fault::InvalidText)) => break Some(CloseCode::INVALID_TEXT),
             Some(Event::Fault(Fault::TooBig) | Event::Oversized) => break Some(CloseCode::TOO_BIG),

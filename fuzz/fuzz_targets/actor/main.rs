@@ -118,10 +118,11 @@ async fn run(capacity: usize, pace: Option<Duration>, steps: &[[u8; 2]]) {
                 }
             }
             17 => {
+                relay.0.waive_pace();
                 hub.start_maintenance((size > 0).then(|| Duration::from_secs(argument.into())));
-                relay.0.halt();
             }
             18 => {
+                relay.0.waive_pace();
                 let server = server.clone();
                 tokio::spawn(async move { server.shutdown().await });
             }

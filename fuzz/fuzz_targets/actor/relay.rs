@@ -2,7 +2,7 @@
 //!
 //! libFuzzer aborts on any panic, so these assertions count although the actor would catch them.
 
-use crate::{BURST, RATE};
+use crate::{BURST, PACE, RATE};
 use sovereign_envelope::{
     ClientMessage, Connection, DisconnectReason, Error, ErrorCode, Handler, RawMessage, Session,
     catalog::ENTRIES, proto,
@@ -28,6 +28,7 @@ pub struct Witness {
     posts: AtomicU32,
     logged_in: AtomicBool,
     halted: AtomicBool,
+    pace_is_waived: AtomicBool,
     ending: OnceLock<DisconnectReason>,
 }
 
@@ -39,6 +40,11 @@ impl Witness {
     /// Something fatal has happened.
     pub fn halt(&self) {
         self.halted.store(true, Relaxed);
+    }
+
+    /// A shutdown or maintenance has begun, and what waits for a token goes on at once.
+    pub fn waive_pace(&self) {
+        self.pace_is_waived.store(true, Relaxed);
     }
 
     pub fn check_ending(&self, reason: DisconnectReason) {
@@ -65,7 +71,9 @@ impl Handler for Relay {
         let outcome = match message {
             AuthRequest(login) => self.log_in(conn, login.username.parse().unwrap_or(0)).await,
             ClientMessage::MessageSend(post) => {
-                let allowed = BURST + (self.0.opened.elapsed() * RATE).as_secs() as u32;
+                let waived =
+                    if self.0.pace_is_waived.load(Relaxed) { PACE } else { Duration::ZERO };
+                let allowed = BURST + ((self.0.opened.elapsed() + waived) * RATE).as_secs() as u32;
                 assert!(self.0.posts.fetch_add(1, Relaxed) < allowed, "more than the rate");
                 act(conn, post.conversation_id.parse().unwrap_or(0)).await
             }
@@ -84,8 +92,15 @@ impl Handler for Relay {
 
 impl Relay {
     pub fn new() -> Self {
-        let (posts, logged_in, halted, ending) = Default::default();
-        Self(Arc::new(Witness { opened: Instant::now(), posts, logged_in, halted, ending }))
+        let (posts, logged_in, halted, pace_is_waived, ending) = Default::default();
+        Self(Arc::new(Witness {
+            opened: Instant::now(),
+            posts,
+            logged_in,
+            halted,
+            pace_is_waived,
+            ending,
+        }))
     }
 
     async fn log_in(&self, conn: &mut Connection<()>, how: u32) -> Result<(), Error> {

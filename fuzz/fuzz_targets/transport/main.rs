@@ -12,13 +12,13 @@ use choppy::Choppy;
 use libfuzzer_sys::fuzz_target;
 use peak_alloc::PeakAlloc;
 use reference::{Reference, ends_mid_frame, reference};
-use sovereign_envelope::internals::{Event, Limits, Transport};
+use sovereign_envelope::internals::{Event, Fault, Limits, Transport};
 use std::task::{Context, Poll, Waker};
 
 #[global_allocator]
 static HEAP: PeakAlloc = PeakAlloc;
 
-/// The two buffers, the codecs and one message. Less than the padding, so that keeping that shows.
+/// The two buffers and one message. Less than the padding, so that keeping that shows.
 const MAX_HEAP_BYTES: usize = 256 * 1024;
 const PADDING_BYTES: usize = 400 * 1024;
 /// More than any input holds. Without it tungstenite would reserve whatever a header announces.
@@ -37,7 +37,7 @@ fuzz_target!(|input: &[u8]| {
     };
     let chunks = chunks.map(|size| (usize::from(size) + 1) * scale);
     compare([stream, &vec![0; padding]].concat(), limit, chunks);
-    // The next connections on this thread get the spare codecs, and must find nothing in them.
+    // The next connections on this thread get the spare buffers, and must find nothing in them.
     for size in [5, 2100] {
         compare(frames::binary(&vec![1; size]), size, [4096; 4]);
     }
@@ -72,12 +72,17 @@ fn compare(stream: Vec<u8>, limit: usize, chunks: [usize; 4]) {
         if let Event::Fault(fault) = event {
             break Some(fault);
         }
+        // tungstenite turns a code that it does not know into 1002, which ends the connection too.
+        if matches!(event, Event::Close(Some(code), _) if code.get() == 1014) {
+            break Some(Fault::Protocol);
+        }
         let (same, head) = expected.next().expect("an event that tungstenite does not see");
         assert_eq!(&event, same);
         match event {
             Event::Binary(payload) => transport.output.push_binary(&payload),
             Event::Text(payload) => transport.queue_text(payload),
             Event::Ping(payload) => transport.queue_pong(payload),
+            Event::Pong(_) => {}
             Event::Oversized => assert_eq!(transport.head(), head),
             _ => break None,
         }
@@ -90,7 +95,7 @@ fn compare(stream: Vec<u8>, limit: usize, chunks: [usize; 4]) {
     assert!(HEAP.peak_usage().saturating_sub(heap_before) <= MAX_HEAP_BYTES);
     match fault {
         None => assert!(!failed, "a violation went unnoticed"),
-        // The gate judges a frame as it arrives, and tungstenite only once it is whole.
+        // The decoder judges a frame as it arrives, and tungstenite only once it is whole.
         Some(_) => {
             assert!(failed || ends_mid_frame)
         }

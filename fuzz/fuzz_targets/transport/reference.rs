@@ -39,15 +39,23 @@ pub fn reference(stream: &[u8], limit: usize) -> Reference {
                 (kind(message.into_data()), Bytes::new())
             }
             Ok(Message::Close(frame)) => {
-                let code = frame.and_then(|frame| CloseCode::new(frame.code.into()));
-                seen.events.push((Event::Close(code), Bytes::new()));
+                let (code, reason) = match frame {
+                    Some(frame) => (CloseCode::new(frame.code.into()), frame.reason.to_string()),
+                    None => (None, String::new()),
+                };
+                // This is what it makes of a code that a Close frame may not carry.
+                seen.failed = reason == "Protocol violation";
+                if !seen.failed {
+                    seen.events.push((Event::Close(code, reason), Bytes::new()));
+                }
                 break;
             }
             Ok(Message::Ping(payload)) => {
                 socket.flush().unwrap();
                 (Event::Ping(payload), Bytes::new())
             }
-            Ok(_) => continue,
+            Ok(Message::Pong(payload)) => (Event::Pong(payload), Bytes::new()),
+            Ok(Message::Frame(_)) => continue,
             Err(end) => {
                 seen.failed =
                     !matches!(end, Error::Protocol(ProtocolError::ResetWithoutClosingHandshake));

@@ -4,7 +4,7 @@ use super::Driver;
 use crate::{
     connection::guard::{panicked, timed_out},
     error::Error,
-    queue::Severity,
+    queue::Inbound,
 };
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
@@ -36,9 +36,7 @@ pub(in crate::connection) struct Stopwatch {
 
 impl Driver {
     pub(in crate::connection) fn start_stopwatch(&mut self) -> Stopwatch {
-        if self.timer.has_waited {
-            self.tick();
-        }
+        self.resume();
         Stopwatch { started: self.timer.now, calls: 0 }
     }
 
@@ -51,7 +49,7 @@ impl Driver {
     fn record_calls(&self, stopwatch: &mut Stopwatch) {
         let elapsed = self.timer.now.saturating_sub(stopwatch.started);
         if stopwatch.calls > 0 {
-            self.context.telemetry.metrics.handled(elapsed, stopwatch.calls);
+            self.context().telemetry.metrics.handled(elapsed, stopwatch.calls);
         }
         *stopwatch = Stopwatch { started: self.timer.now, calls: 0 };
     }
@@ -87,9 +85,7 @@ impl Driver {
         mut call: Pin<&mut Option<impl Future<Output = Result<(), Error>>>>,
         at_shutdown: AtShutdown,
     ) -> Poll<Result<(), Error>> {
-        if self.call != Call::None {
-            self.tick();
-        }
+        self.resume();
         let running = call.as_mut().as_pin_mut().expect("a finished call is not polled");
         let outcome = match catch_unwind(AssertUnwindSafe(|| running.poll(cx))) {
             Ok(Poll::Ready(outcome)) => outcome,
@@ -107,17 +103,18 @@ impl Driver {
     }
 
     pub(super) fn start_call_deadline(&mut self) {
-        self.call = Call::Pending { deadline: self.tick() + self.context.config.handler_timeout };
+        self.call =
+            Call::Pending { deadline: self.served_time() + self.queue.config.handler_timeout };
     }
 
     /// Returns true if the call is to be cancelled.
     fn wait_for_call(&mut self, cx: &mut Context<'_>, at_shutdown: AtShutdown) -> bool {
-        match self.call {
-            Call::None => self.start_call_deadline(),
-            Call::Pending { .. } | Call::Overdue => _ = self.tick(),
+        self.tick();
+        if self.call == Call::None {
+            self.start_call_deadline();
         }
         self.run_in_background(cx);
         self.call == Call::Overdue
-            || (at_shutdown == AtShutdown::Cancel && self.state.has_reached(Severity::Abort))
+            || (at_shutdown == AtShutdown::Cancel && self.inbound() == Inbound::Abort)
     }
 }

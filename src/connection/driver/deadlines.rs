@@ -1,117 +1,136 @@
-//! Every deadline of a connection.
+//! A connection's time, and every deadline in it.
 
-use super::{Call, Driver};
+use super::{Call, Driver, Outflow};
 use crate::{
     clock::LONGEST_GAP,
-    connection::{
-        state::{Event, State},
-        timer::Pause,
-    },
-    error::DisconnectReason,
-    queue::Severity,
+    error::{DisconnectReason, ErrorCode},
+    message::Closing,
+    queue::{Inbound, Outbound},
 };
-use std::{task::Context, time::Duration};
+use std::{mem, task::Context, time::Duration};
+
+/// Work this long has kept the actor from its socket, so that messages piled up unread.
+const BLOCKING: Duration = Duration::from_millis(1);
+
+/// What happens when a time is up.
+#[derive(Clone, Copy)]
+enum Alarm {
+    Close(DisconnectReason),
+    SessionEnds,
+    StopWaitingForReplies,
+    GiveUpOutput,
+    CallIsOverdue,
+    /// The next round finds something to do.
+    LookAgain,
+}
 
 impl Driver {
-    /// Reads the clock.
+    /// Reads the clock if the actor has been waiting. Only a pause of the whole server has kept it from its socket.
+    #[inline]
+    pub(super) fn resume(&mut self) {
+        if !mem::take(&mut self.is_parked) {
+            return;
+        }
+        let paused = self.timer.read(&self.queue.context.clock).paused;
+        if !paused.is_zero() {
+            self.protocol.lateness.stand_still(paused);
+            // After an older pause nothing was waiting, or the actor would have been woken.
+            if !self.context().clock.lag(self.timer.now).is_zero() {
+                self.protocol
+                    .lateness
+                    .fall_behind(self.timer.now.saturating_sub(paused + LONGEST_GAP));
+            }
+        }
+    }
+
+    /// Reads the clock after work, which is mostly the handler's, and may have blocked the thread.
+    #[inline]
     pub(in crate::connection) fn tick(&mut self) -> Duration {
-        if let Some(pause) = self.timer.tick(&self.context.clock) {
-            self.make_up_for(pause);
+        if self.is_parked {
+            self.resume();
+            return self.timer.now;
+        }
+        let length = self.timer.read(&self.queue.context.clock).length;
+        if length >= BLOCKING {
+            self.protocol.lateness.stand_still(length);
+            self.protocol.lateness.fall_behind(self.timer.now - length);
+            // It is no fault of the client's, but it is the call's own time.
+            if let Call::Pending { deadline } = &mut self.call {
+                *deadline = deadline.saturating_sub(length);
+            }
         }
         self.timer.now
     }
 
-    /// Sees to it that a pause costs the client nothing: every deadline moves, and what has piled
-    /// up in the socket counts as sent during the pause.
-    fn make_up_for(&mut self, pause: Pause) {
-        let now = self.timer.now;
-        let length = match pause {
-            Pause::Blocked(length) => {
-                self.protocol.credit_pause(length, now);
-                length
-            }
-            Pause::Server(length) => {
-                // After an older pause nothing was waiting, or the actor would have been woken.
-                if !self.context.clock.lag(now).is_zero() {
-                    self.protocol.credit_pause(length + LONGEST_GAP, now);
-                }
-                if let Call::Pending { deadline } = &mut self.call {
-                    *deadline += length;
-                }
-                length
-            }
-        };
-        self.protocol.postpone_deadlines(length, now);
-        if let Some(since) = &mut self.blocked_since {
-            *since += length;
-        }
-        if let State::Closing { deadline, .. } = &mut self.state {
-            *deadline += length;
-        }
+    /// The time that deadlines go by.
+    pub(super) fn served_time(&self) -> Duration {
+        self.protocol.lateness.served_time(self.timer.now)
     }
 
-    /// Acts on the deadlines that have passed, or waits for the next. Returns whether the timer fired.
+    /// Acts on a deadline that has passed, or waits for the next. Returns whether the timer fired.
     pub(super) fn enforce_deadlines(&mut self, cx: &mut Context<'_>) -> bool {
-        let deadlines = [
-            self.protocol_deadline(),
-            self.write_deadline(),
-            self.closing_deadline(),
-            self.call_deadline(),
-            self.pacing_deadline(),
-            self.memory_deadline(),
-        ];
-        let Some(first) = earliest(deadlines) else { return false };
-        if !self.timer.poll_fired(cx, &self.context.clock, first) {
-            return false;
-        }
-        let now = self.tick();
-        let has_passed = |deadline: Option<Duration>| deadline.is_some_and(|at| at <= now);
-        if has_passed(self.protocol_deadline()) {
-            self.queue.close(self.protocol.expiry());
-        }
-        if has_passed(self.write_deadline()) || has_passed(self.closing_deadline()) {
-            match self.state {
-                State::Open => self.close(DisconnectReason::SlowReader),
-                _ => self.transition(Event::GaveUp),
+        let Some((wait, alarm)) = self.next_alarm() else { return false };
+        if !wait.is_zero() {
+            let fired = self.timer.poll_fired(cx, &self.queue.context.clock, wait);
+            if fired {
+                self.tick();
             }
+            return fired;
         }
-        if has_passed(self.call_deadline()) {
-            self.call = Call::Overdue;
+        match alarm {
+            Alarm::Close(reason) => self.close(reason),
+            Alarm::SessionEnds => {
+                self.session_ends = None;
+                self.queue.close(Closing::fatal(
+                    DisconnectReason::SessionExpired,
+                    ErrorCode::EXPIRED_SESSION,
+                ));
+            }
+            Alarm::StopWaitingForReplies => self.queue.escalate(Inbound::Finish, Outbound::Queued),
+            Alarm::GiveUpOutput => self.give_up_output(),
+            Alarm::CallIsOverdue => self.call = Call::Overdue,
+            Alarm::LookAgain => {}
         }
         true
     }
 
-    /// For the login, the session and idleness. It holds for as long as requests are served.
-    fn protocol_deadline(&self) -> Option<Duration> {
-        if self.state.has_reached(Severity::DropRequests) { None } else { self.protocol.deadline() }
-    }
-
-    fn write_deadline(&self) -> Option<Duration> {
-        self.blocked_since.map(|since| since + self.context.config.write_timeout)
-    }
-
-    fn closing_deadline(&self) -> Option<Duration> {
-        match self.state {
-            State::Closing { deadline, .. } => Some(deadline),
-            State::Open | State::Closed(_) => None,
+    /// The first alarm, with the time until it.
+    fn next_alarm(&self) -> Option<(Duration, Alarm)> {
+        let (now, served, mut first) = (self.timer.now, self.served_time(), None);
+        let mut consider = |wait: Duration, alarm| {
+            if first.is_none_or(|(shortest, _)| wait < shortest) {
+                first = Some((wait, alarm));
+            }
+        };
+        if let (None, Some((at, reason))) = (self.order, self.protocol.deadline()) {
+            consider(at.saturating_sub(served), Alarm::Close(reason));
         }
-    }
-
-    fn pacing_deadline(&self) -> Option<Duration> {
-        if self.read_ahead.is_empty() || self.replies_are_backed_up() {
-            return None;
+        if let Some(at) = self.session_ends {
+            consider(at.saturating_sub(self.context().clock.calendar(now)), Alarm::SessionEnds);
         }
-        earliest([self.read_ahead.next_due(), self.read_ahead.held_until()])
-    }
-
-    fn call_deadline(&self) -> Option<Duration> {
-        match self.call {
-            Call::Pending { deadline } => Some(deadline),
-            Call::None | Call::Overdue => None,
+        if let Some(since) = self.blocked_since {
+            let alarm = match self.order {
+                None => Alarm::Close(DisconnectReason::SlowReader),
+                Some(_) => Alarm::GiveUpOutput,
+            };
+            consider((since + self.queue.config.write_timeout).saturating_sub(served), alarm);
         }
+        if let Some(at) = self.outflow.deadline() {
+            let is_owing = matches!(self.outflow, Outflow::Owing { .. });
+            consider(
+                at.saturating_sub(served),
+                if is_owing { Alarm::StopWaitingForReplies } else { Alarm::GiveUpOutput },
+            );
+        }
+        if let Call::Pending { deadline } = self.call {
+            consider(deadline.saturating_sub(served), Alarm::CallIsOverdue);
+        }
+        // What is due already waits for something else than the time.
+        for due in [self.read_ahead.request_due(), self.read_ahead.answer_due()] {
+            if let Some(due) = due.filter(|due| *due > now) {
+                consider(due - now, Alarm::LookAgain);
+            }
+        }
+        first
     }
-}
-
-fn earliest<const N: usize>(deadlines: [Option<Duration>; N]) -> Option<Duration> {
-    deadlines.into_iter().flatten().min()
 }

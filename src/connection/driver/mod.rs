@@ -2,38 +2,37 @@
 //!
 //! Nothing here awaits the socket, so no client can hold up a deadline or an order to close.
 
-mod backpressure;
 mod call;
+mod closing;
 mod deadlines;
+mod dispatch;
+mod holding;
 mod receive;
 mod transmit;
-mod user_rate;
 
 pub(super) use call::AtShutdown;
 
-use super::{
-    read_ahead::ReadAhead,
-    stall::Stall,
-    state::{Event, State},
-    timer::Timer,
-};
+use super::{read_ahead::ReadAhead, timer::Timer};
 use crate::{
     context::ServerContext,
-    error::{CloseCode, DisconnectReason},
     hub::{Hub, Registration},
-    ids::{Session, UserId},
-    message::{Closing, Request},
+    ids::Session,
+    message::Request,
     protocol::{PEEK_BYTES, Protocol},
-    queue::{Holding, SendQueue, Severity},
+    queue::{Backed, CloseOrder, SendQueue},
     transport::{Limits, Transport, Upgraded},
 };
 use call::Call;
+use closing::{Intake, Outflow};
+use holding::Holding;
 use std::{
+    future::poll_fn,
     pin::pin,
     sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
+use tokio::task::{coop::unconstrained, yield_now};
 
 /// The work after which other connections get their turn. A frame is one unit, and so is each KiB.
 const TURN: usize = 64;
@@ -41,25 +40,32 @@ const TURN: usize = 64;
 #[derive(Debug)]
 pub(super) struct Driver {
     pub protocol: Protocol,
-    /// A login that the handler's `Connection` may not know of, because a `Forwarder` made it.
-    pub new_session: Option<Arc<Session>>,
-    context: Arc<ServerContext>,
+    /// The latest login, which a `Forwarder` may have made without the handler's `Connection`.
+    pub session: Option<Arc<Session>>,
+    /// When it ends, in the clock's calendar time.
+    session_ends: Option<Duration>,
+    /// The time up to which this connection has had its tokens from its user's bucket.
+    user_tokens_until: Duration,
     /// Where a flood is reported. `None` for a client that is only being refused.
     hub: Option<Hub>,
-    user: Option<UserId>,
-    state: State,
-    transport: Transport,
     queue: Arc<SendQueue>,
+    transport: Transport,
+    order: Option<CloseOrder>,
+    intake: Intake,
+    outflow: Outflow,
     read_ahead: ReadAhead,
     call: Call,
     timer: Timer,
-    /// Since when the socket has taken none of the output that waits for it.
+    is_parked: bool,
+    /// The served time since which the socket has taken none of the output that waits for it.
     blocked_since: Option<Duration>,
-    /// What was left in the send queue when it was last emptied into the transport.
-    backlog_bytes: usize,
-    stall: Stall,
-    /// What the send queue was last told that the actor holds.
-    holding: Holding,
+    /// What the send queue said when it was last emptied into the transport.
+    has_more_output: bool,
+    backed: Backed,
+    /// About how much the actor has answered by itself that the client has not read.
+    unread_answers: usize,
+    /// Exists only while the memory budget has to know of this connection.
+    holding: Option<Box<Holding>>,
     /// The size of the handler's latest request.
     request_bytes: usize,
     /// Data messages that the metrics have yet to count.
@@ -73,33 +79,37 @@ impl Driver {
         queue: Arc<SendQueue>,
         registration: Option<&Registration>,
     ) -> Self {
-        let context = queue.context.clone();
+        let (clock, config) = (&queue.context.clock, &queue.config);
         let paused = match registration {
             Some(registration) => registration.paused_at_admission,
-            None => context.clock.paused(context.clock.now()),
+            None => clock.paused(clock.now()),
         };
-        let timer = Timer::start(&context.clock, paused);
+        let timer = Timer::start(clock, paused);
         let limits = Limits {
-            message_bytes: context.config.max_envelope_bytes,
-            discard_bytes: context.config.max_discarded_message_bytes,
+            message_bytes: config.max_envelope_bytes,
+            discard_bytes: config.max_discarded_message_bytes,
             head_bytes: PEEK_BYTES,
         };
         Self {
-            protocol: Protocol::new(context.config.clone(), timer.now),
-            context,
+            protocol: Protocol::new(config.clone(), timer.now),
+            session: None,
+            session_ends: None,
+            user_tokens_until: Duration::ZERO,
             hub: registration.map(|registration| registration.hub.clone()),
-            user: None,
-            new_session: None,
-            state: State::Open,
-            transport: Transport::from_upgraded(stream, limits),
             queue,
+            transport: Transport::from_upgraded(stream, limits),
+            order: None,
+            intake: Intake::Open,
+            outflow: Outflow::Open,
             read_ahead: ReadAhead::default(),
             call: Call::None,
             timer,
+            is_parked: true,
             blocked_since: None,
-            backlog_bytes: 0,
-            stall: Stall::default(),
-            holding: Holding::default(),
+            has_more_output: false,
+            backed: Backed::NoReply,
+            unread_answers: 0,
+            holding: None,
             request_bytes: 0,
             messages_in: 0,
             work_done: 0,
@@ -108,11 +118,12 @@ impl Driver {
 
     /// Runs the connection for a free handler, until there is a request or will be no more.
     pub(super) fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request>> {
+        self.resume();
         loop {
             if let Some(request) = self.next_request() {
                 return Poll::Ready(Some(request));
             }
-            if self.state != State::Open && self.read_ahead.is_empty() {
+            if self.has_finished_work() {
                 return Poll::Ready(None);
             }
             if !self.advance(cx) {
@@ -123,13 +134,9 @@ impl Driver {
 
     /// Runs the connection until its socket is closed.
     pub(super) fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.resume();
         self.run_in_background(cx);
-        if matches!(self.state, State::Closed(_)) { Poll::Ready(()) } else { Poll::Pending }
-    }
-
-    /// Why the connection ends, once that is decided.
-    pub(super) fn disconnect_reason(&self) -> Option<DisconnectReason> {
-        self.state.order().map(|order| order.reason)
+        if self.outflow == Outflow::Ended { Poll::Ready(()) } else { Poll::Pending }
     }
 
     /// Does all that can be done while the handler takes no request.
@@ -144,16 +151,25 @@ impl Driver {
 
     /// One round of input and output. Returns false when the task is to wait for its next wake-up.
     fn advance(&mut self, cx: &mut Context<'_>) -> bool {
-        let mut keep_going = self.take_from_queue(cx);
-        keep_going |= self.transmit(cx);
-        keep_going |= self.receive(cx);
-        keep_going |= self.enforce_deadlines(cx);
+        // The handler may have spent tokio's budget for the task. The turn is what keeps this fair.
+        let round = poll_fn(|cx| {
+            let held_calls = !self.read_ahead.is_empty() && !self.takes_calls();
+            let mut keep_going = self.take_from_queue(cx);
+            keep_going |= self.transmit(cx);
+            keep_going |= self.receive(cx);
+            keep_going |= self.enforce_deadlines(cx);
+            Poll::Ready(keep_going || (held_calls && self.takes_calls()))
+        });
+        let mut keep_going = pin!(unconstrained(round)).poll(cx) == Poll::Ready(true);
         if self.turn_is_over() {
             // Unlike waking itself, this lets the runtime look for other ready sockets first.
-            keep_going = pin!(tokio::task::yield_now()).poll(cx).is_ready();
+            keep_going = pin!(yield_now()).poll(cx).is_ready();
         }
         if !keep_going {
-            self.park();
+            self.work_done = 0;
+            self.transport.release_buffers();
+            self.report_holding();
+            self.is_parked = true;
         }
         keep_going
     }
@@ -162,37 +178,7 @@ impl Driver {
         self.work_done >= TURN
     }
 
-    fn park(&mut self) {
-        self.work_done = 0;
-        self.transport.release_buffers();
-        self.report_holding();
-        self.timer.park();
-    }
-
-    /// Decides to close. The decision goes through the send queue, where the first one wins.
-    fn close(&self, reason: DisconnectReason) {
-        self.queue.close(Closing::silent(reason));
-    }
-
-    /// Moves to the next state, and does what entering it takes.
-    fn transition(&mut self, event: Event) {
-        let now = self.tick();
-        let before = self.state;
-        self.state = before.after(event, now, &self.context.config);
-        if let (State::Open, Some(order)) = (before, self.state.order()) {
-            self.context.telemetry.closed(|| self.queue.origin(), order.reason, order.code);
-            // These get the linger to start reading again, however long they have not.
-            if order.code == Some(CloseCode::SLOW_READER) && self.blocked_since.is_some() {
-                self.blocked_since = Some(now);
-            }
-        }
-        if self.state.has_reached(Severity::DropRequests) {
-            self.read_ahead = ReadAhead::default();
-        }
-        if let State::Closed(_) = self.state {
-            self.queue.discard_envelopes();
-            self.transport.drop_socket();
-            self.blocked_since = None;
-        }
+    fn context(&self) -> &ServerContext {
+        &self.queue.context
     }
 }

@@ -1,0 +1,205 @@
+//! A connection's end. Its two directions come to theirs separately; `docs/architecture.md` has the drawing.
+
+use super::Driver;
+use crate::{
+    error::{CloseCode, DisconnectReason},
+    message::Closing,
+    queue::{CloseOrder, Inbound, Outbound},
+    transport::{Event, Output},
+};
+use std::{mem, sync::atomic::Ordering::Acquire, time::Duration};
+
+/// A closing client may take this many write timeouts over its queue, however steadily it reads.
+const CLOSING_WRITE_TIMEOUTS: u32 = 6;
+
+/// The way in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Intake {
+    Open,
+    /// What had arrived by the order to close is still read, until the socket is found empty twice
+    /// in a row: between the two, the runtime learns of what the kernel has received.
+    Finishing {
+        since: Duration,
+        was_empty: bool,
+    },
+    /// Input is thrown away, so that a client that is stuck in a write gets on to reading.
+    Discarding,
+    /// The client has ended its output.
+    Ended,
+}
+
+/// The way out. At a stage's deadline, in served time, the server stops waiting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Outflow {
+    Open,
+    /// The handler is done, but a `Responder` has yet to answer.
+    Owing {
+        deadline: Duration,
+    },
+    /// Writing what is queued.
+    Draining {
+        deadline: Duration,
+    },
+    /// Writing the Close frame, and then ending the output.
+    Flushing {
+        deadline: Duration,
+    },
+    /// Waiting for the client to hang up. Closing first could reset what it has not read yet.
+    Lingering {
+        deadline: Duration,
+    },
+    Ended,
+}
+
+impl Intake {
+    pub(super) fn takes_messages(self) -> bool {
+        matches!(self, Self::Open | Self::Finishing { .. })
+    }
+}
+
+impl Outflow {
+    pub(super) fn takes_frames(self) -> bool {
+        matches!(self, Self::Open | Self::Owing { .. })
+    }
+
+    pub(super) fn deadline(self) -> Option<Duration> {
+        match self {
+            Self::Owing { deadline }
+            | Self::Draining { deadline }
+            | Self::Flushing { deadline }
+            | Self::Lingering { deadline } => Some(deadline),
+            Self::Open | Self::Ended => None,
+        }
+    }
+}
+
+impl Driver {
+    /// Why the connection ends, once that is decided.
+    pub(in crate::connection) fn disconnect_reason(&self) -> Option<DisconnectReason> {
+        self.order.map(|order| order.reason)
+    }
+
+    /// Call it when the handler's last hook has returned.
+    pub(in crate::connection) fn await_responders(&mut self) {
+        if self.outflow == Outflow::Open {
+            self.outflow =
+                Outflow::Owing { deadline: self.served_time() + self.queue.config.handler_timeout };
+        }
+    }
+
+    pub(super) fn inbound(&self) -> Inbound {
+        self.order.map_or(Inbound::Finish, |order| order.inbound)
+    }
+
+    /// True when everything that was accepted has been handled, or is to be discarded.
+    pub(super) fn has_finished_work(&self) -> bool {
+        if self.intake.takes_messages() || self.order.is_none() {
+            return false;
+        }
+        let is_idle = self.read_ahead.is_empty() && self.queue.spawned_requests.load(Acquire) == 0;
+        is_idle || self.inbound() >= Inbound::Discard
+    }
+
+    /// Decides to close. The decision goes through the send queue, and comes back as an order.
+    pub(super) fn close(&self, reason: DisconnectReason) {
+        self.queue.close(Closing::silent(reason));
+    }
+
+    /// Sends nothing more. What has arrived is still read.
+    pub(super) fn give_up_output(&self) {
+        self.close(DisconnectReason::ConnectionLost);
+        self.queue.escalate(Inbound::Finish, Outbound::Nothing);
+    }
+
+    /// Takes the steps that `order` and the connection's progress allow. Returns whether there was one.
+    pub(super) fn follow(&mut self, order: CloseOrder) -> bool {
+        let before = (self.order.replace(order), self.intake, self.outflow);
+        if order.inbound >= Inbound::Discard {
+            self.discard_requests();
+        } else if self.intake == Intake::Open {
+            self.intake = Intake::Finishing { since: self.served_time(), was_empty: false };
+        }
+        if order.outbound > Outbound::Replies && self.outflow.takes_frames() {
+            self.start_draining(order);
+        }
+        let is_aborted = order.inbound == Inbound::Abort;
+        match self.outflow {
+            Outflow::Ended => {}
+            _ if order.outbound == Outbound::Nothing => self.end_output(),
+            Outflow::Owing { .. } if self.queue.responders.load(Acquire) == 0 => {
+                self.queue.escalate(Inbound::Finish, Outbound::Queued);
+                return true;
+            }
+            Outflow::Draining { deadline } if !self.has_more_output => {
+                self.queue_close_frame(order);
+                self.outflow = Outflow::Flushing { deadline };
+            }
+            Outflow::Lingering { .. } if self.intake == Intake::Ended || is_aborted => {
+                self.end_output()
+            }
+            _ if is_aborted && self.blocked_since.is_some() => self.end_output(),
+            _ => {}
+        }
+        if self.outflow == Outflow::Ended && !self.intake.takes_messages() {
+            self.transport.drop_socket();
+            self.intake = Intake::Ended;
+        }
+        before != (self.order, self.intake, self.outflow)
+    }
+
+    /// Reads no further message. An incomplete one is dropped.
+    pub(super) fn end_intake(&mut self, intake: Intake) {
+        self.intake = intake;
+        self.transport.forget_input();
+        self.end_reservation();
+    }
+
+    /// How long a closing client may go on being read from or written to.
+    pub(super) fn closing_time(&self) -> Duration {
+        self.queue.config.write_timeout * CLOSING_WRITE_TIMEOUTS
+    }
+
+    fn start_draining(&mut self, order: CloseOrder) {
+        self.context().telemetry.closed(|| self.queue.origin(), order.reason, order.code);
+        self.unread_answers = 0;
+        let (now, mut time) = (self.served_time(), self.closing_time());
+        // It has had its time to read, and gets only the linger to start again.
+        if matches!(order.reason, DisconnectReason::SlowReader | DisconnectReason::Evicted) {
+            time = self.queue.config.linger_timeout;
+            self.blocked_since = self.blocked_since.map(|_| now);
+        }
+        self.outflow = Outflow::Draining { deadline: now + time };
+    }
+
+    fn end_output(&mut self) {
+        self.queue.escalate(Inbound::Finish, Outbound::Nothing);
+        self.transport.output = Output::default();
+        (self.outflow, self.blocked_since) = (Outflow::Ended, None);
+    }
+
+    fn discard_requests(&mut self) {
+        let mut count = mem::take(&mut self.read_ahead).request_count();
+        if self.intake.takes_messages() {
+            while let Some(arrival) = self.transport.next_arrival() {
+                match arrival.event {
+                    Some(Event::Binary(_)) => count += 1,
+                    Some(Event::Close(..) | Event::Fault(_)) => break,
+                    _ => {}
+                }
+            }
+            self.end_intake(Intake::Discarding);
+        }
+        if count > 0 {
+            self.context().telemetry.discarded(|| self.queue.origin(), count);
+        }
+    }
+
+    fn queue_close_frame(&mut self, order: CloseOrder) {
+        let text = match (order.reason, order.code.and_then(CloseCode::entry)) {
+            (DisconnectReason::ConnectionLost, _) => return,
+            (DisconnectReason::ClientClosed(_), _) | (_, None) => "",
+            (_, Some(entry)) => entry.description,
+        };
+        self.transport.queue_close(order.code, text);
+    }
+}

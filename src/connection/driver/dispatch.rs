@@ -1,0 +1,179 @@
+//! Which request goes to the handler next, and when.
+
+use super::Driver;
+use crate::{
+    connection::read_ahead::{Ticket, answer_cost},
+    error::{DisconnectReason, Error, ErrorCode},
+    message::Request,
+    protocol::{Incoming, Verdict},
+    queue::{Caller, Inbound},
+};
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+
+impl Driver {
+    /// The next request for a free handler, if there is one without touching the socket.
+    #[inline]
+    pub(in crate::connection) fn next_request(&mut self) -> Option<Request> {
+        if self.must_advance() || (self.transport.needs_input() && self.read_ahead.is_empty()) {
+            return None;
+        }
+        // The usual message: nothing waits before it, it is whole, and it is for the handler.
+        if self.read_ahead.is_empty()
+            && self.blocked_since.is_none()
+            && self.queue.config.user_rate.is_none()
+            && self.takes_calls()
+            && let Some(envelope) = self.transport.next_message()
+        {
+            self.request_bytes = envelope.len();
+            self.work_done += 1 + envelope.len() / 1024;
+            self.messages_in += 1;
+            match self.protocol.receive(Incoming::Binary(envelope), self.timer.now) {
+                Verdict::Handle(request) => return Some(request),
+                unusual => self.carry_out(unusual),
+            }
+        }
+        self.next_unusual_request()
+    }
+
+    #[inline(never)]
+    fn next_unusual_request(&mut self) -> Option<Request> {
+        while !self.must_advance() {
+            let now = self.due_by();
+            let before_request = self.read_ahead.request_due().map_or(now, |due| due.min(now));
+            let ticket = if !self.takes_calls() {
+                break;
+            } else if let Some(verdict) = self.read_ahead.pop_answer(before_request) {
+                self.carry_out(verdict);
+                continue;
+            } else if let Some(ticket) = self.read_ahead.pop_request(now) {
+                self.work_done += 1;
+                ticket
+            } else {
+                match self.judge_next_frame()? {
+                    Verdict::Handle(request) if self.read_ahead.is_empty() => {
+                        self.ticket(request, self.timer.now)
+                    }
+                    verdict => {
+                        self.carry_out(verdict);
+                        continue;
+                    }
+                }
+            };
+            if let Some(request) = self.charge_user(ticket) {
+                self.request_bytes = request.envelope().len();
+                return Some(request);
+            }
+        }
+        self.fill_read_ahead();
+        None
+    }
+
+    /// Goes through the input while no request can be handled, so that what needs no handler is answered.
+    pub(super) fn fill_read_ahead(&mut self) {
+        while !self.must_advance() {
+            let answer = self.read_ahead.pop_answer(self.due_by());
+            let Some(verdict) = answer.or_else(|| self.judge_next_frame()) else { return };
+            self.carry_out(verdict);
+        }
+    }
+
+    /// False while the next request has to wait for the client to read, or for a slot of `spawn`'s.
+    #[inline]
+    pub(super) fn takes_calls(&self) -> bool {
+        let config = &self.queue.config;
+        let lacks_slot = config.pace.is_some()
+            && self.queue.spawned_requests.load(Relaxed) >= config.max_spawned_requests;
+        !lacks_slot && !self.replies_are_backed_up()
+    }
+
+    /// A reply that finds no room closes the connection, so its failure needs no handling here.
+    pub(super) fn carry_out(&mut self, verdict: Verdict) {
+        self.work_done += 1;
+        let is_answer = matches!(verdict, Verdict::Pong(..) | Verdict::Reject(..));
+        if is_answer && self.blocked_since.is_some() && self.outflow.takes_frames() {
+            self.unread_answers += answer_cost(&verdict);
+        }
+        match verdict {
+            Verdict::Ignore => {}
+            Verdict::Handle(request) => self.line_up(request, self.timer.now),
+            Verdict::Later(due, verdict) => match *verdict {
+                Verdict::Handle(request) => self.line_up(request, due),
+                answer => self.read_ahead.push_answer(due, answer),
+            },
+            Verdict::Pong(id, pong) => _ = self.queue.pong(pong, &id),
+            Verdict::Reject(request, error) => {
+                _ = self.queue.fail(error, request, Caller::Actor);
+                // Offences are counted by their time, so each gets its own.
+                self.tick();
+            }
+            Verdict::Close(closing) => {
+                let reason = closing.reason;
+                self.queue.close(closing);
+                self.end_intake_at_frame();
+                if let (DisconnectReason::MessageFlood, Some(hub)) = (reason, &self.hub) {
+                    hub.ban_flooder(self.queue.id);
+                }
+            }
+        }
+    }
+
+    /// True if output, news from the send queue or other connections come before the next message.
+    #[inline]
+    fn must_advance(&self) -> bool {
+        self.queue.needs_actor() || self.turn_is_over()
+    }
+
+    /// Tokens up to this time have come.
+    fn due_by(&self) -> Duration {
+        if self.inbound() == Inbound::Hurry { Duration::MAX } else { self.timer.now }
+    }
+
+    fn ticket(&mut self, request: Request, due: Duration) -> Ticket {
+        Ticket { request, due, sent: Some(self.protocol.lateness.earliest(self.timer.now)) }
+    }
+
+    fn line_up(&mut self, request: Request, due: Duration) {
+        let ticket = self.ticket(request, due);
+        self.read_ahead.push_request(ticket);
+    }
+
+    /// Returns the request if its user's bucket lets it go on now. Otherwise it waits, or is refused.
+    ///
+    /// This happens at the request's turn, because the one before it may be the login.
+    fn charge_user(&mut self, ticket: Ticket) -> Option<Request> {
+        let (Ticket { request, due, sent }, config) = (ticket, &self.queue.config);
+        let (Some(rate), Some(session), Some(sent)) = (config.user_rate, &self.session, sent)
+        else {
+            return Some(request);
+        };
+        if config.own_rate(request.type_number, request.envelope().len()).is_some() {
+            return Some(request);
+        }
+        let now = self.timer.now;
+        let mut buckets = self.queue.context.user_buckets.lock();
+        let shared = buckets.get(&session.user, now);
+        let remembered = config.idle_timeout.max(now.saturating_sub(sent));
+        let from = sent.max(self.user_tokens_until);
+        if let Some(until) = shared.take_spilt(rate, from, now, remembered) {
+            self.user_tokens_until = until;
+            return Some(request);
+        }
+        // What is earlier than the last token's interval has been spilt.
+        let earliest = from.max(now.saturating_sub(rate.interval));
+        let token =
+            shared.bucket.take(rate, earliest..=now.max(due + config.pace.unwrap_or_default()));
+        drop(buckets);
+        self.user_tokens_until = token.unwrap_or(self.user_tokens_until);
+        match token {
+            Ok(due) if due <= now => return Some(request),
+            Ok(due) => self.read_ahead.put_back(Ticket { request, due, sent: None }),
+            Err(next_token) => {
+                // It has cost its connection a token, and the next try needs one too.
+                let wait = (next_token - now).max(config.rate.interval);
+                let error = Error::new(ErrorCode::RATE_LIMITED).with_retry_after(wait);
+                self.carry_out(Verdict::Reject(request.reject_to(), error));
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,151 @@
+//! What a client is not blamed for.
+//!
+//! **A message counts as sent at the earliest time at which it can have been sent.** Two things make
+//! that earlier than its reading. The server may have left the socket unread, which [`Lateness`]
+//! knows, and which earns tokens. Or the network may have held the message back, which nobody
+//! knows: that earns none, but whatever the [`LongRun`] account covers is no offence.
+
+use crate::clock::CATCH_UP;
+use std::time::Duration;
+
+/// How far the server is behind with one connection.
+#[derive(Debug, Default)]
+pub struct Lateness {
+    /// The sum of the times in which the server could do nothing for it.
+    stood_still: Duration,
+    backlog: Option<Box<Backlog>>,
+}
+
+/// Messages that may have piled up. TCP keeps most of them at the client, so they go on arriving
+/// after the socket is first found empty.
+#[derive(Debug)]
+struct Backlog {
+    since: Duration,
+    /// When the server last stopped reading.
+    stopped: Duration,
+    /// When it found the socket empty after that.
+    emptied: Option<Duration>,
+    /// When it will have listened for another [`CATCH_UP`].
+    review_at: Duration,
+    /// The time that the messages since the last review would have taken at their rate.
+    worth: Duration,
+}
+
+impl Lateness {
+    /// The time that deadlines go by, which stands still when the server does.
+    #[inline]
+    pub fn served_time(&self, now: Duration) -> Duration {
+        now.saturating_sub(self.stood_still)
+    }
+
+    /// Notes time in which the server could do nothing for the connection.
+    pub fn stand_still(&mut self, length: Duration) {
+        self.stood_still += length;
+    }
+
+    /// Notes that the socket has not been read from the time `from` on.
+    pub fn fall_behind(&mut self, from: Duration) {
+        self.review(from);
+        match &mut self.backlog {
+            Some(backlog) if backlog.emptied.is_none() => {}
+            Some(backlog) => (backlog.stopped, backlog.emptied) = (from, None),
+            None => {
+                let (review_at, worth) = (from + CATCH_UP, Duration::ZERO);
+                let backlog =
+                    Backlog { since: from, stopped: from, emptied: None, review_at, worth };
+                self.backlog = Some(Box::new(backlog));
+            }
+        }
+    }
+
+    /// Notes that the socket is empty.
+    #[inline]
+    pub fn catch_up(&mut self, now: Duration) {
+        if let Some(backlog) = &mut self.backlog
+            && backlog.emptied.is_none()
+        {
+            backlog.emptied = Some(now);
+            backlog.review_at += now.saturating_sub(backlog.stopped);
+        }
+    }
+
+    /// The earliest time at which what is read `now` can have been sent, as far as that is the server's fault.
+    #[inline]
+    pub fn earliest(&mut self, now: Duration) -> Duration {
+        if self.backlog.is_none() {
+            return now;
+        }
+        self.review(now);
+        self.backlog.as_ref().map_or(now, |backlog| backlog.since)
+    }
+
+    /// Counts a message whose rate allows one in each `interval`.
+    #[inline]
+    pub(super) fn count(&mut self, interval: Duration) {
+        if let Some(backlog) = &mut self.backlog {
+            backlog.worth += interval;
+        }
+    }
+
+    /// A backlog is still arriving for as long as messages come clearly faster than their rate.
+    fn review(&mut self, now: Duration) {
+        let Some(backlog) = &mut self.backlog else { return };
+        let Some(emptied) = backlog.emptied.filter(|_| now >= backlog.review_at) else { return };
+        let is_arriving = backlog.worth >= CATCH_UP * 5 / 4 && now < backlog.review_at + CATCH_UP;
+        (backlog.review_at, backlog.worth) = (now + CATCH_UP, Duration::ZERO);
+        match is_arriving {
+            true => {}
+            false if now < emptied + CATCH_UP => backlog.since = backlog.stopped,
+            false => self.backlog = None,
+        }
+    }
+}
+
+/// The time by which a client that kept exactly to a limit would have done what this one has.
+///
+/// While that lies in the past, a stalled network can explain any burst.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct LongRun(pub Duration);
+
+impl LongRun {
+    /// The account after something that the limit allows once in each `cost`. A client saves up for
+    /// the idle timeout at most, because no network holds a message for longer and keeps its connection.
+    #[inline]
+    pub(super) fn plus(self, cost: Duration, earliest: Duration, idle_timeout: Duration) -> Self {
+        Self(self.0.max(earliest.saturating_sub(idle_timeout)) + cost)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// When the credit for ten unread seconds ends, if messages then come at this percentage of the rate.
+    fn credit_ends(percent: u32) -> Option<Duration> {
+        let mut lateness = Lateness::default();
+        lateness.fall_behind(Duration::ZERO);
+        lateness.catch_up(10 * SECOND);
+        (100..200).map(|tenths| SECOND / 10 * tenths).find(|&now| {
+            let has_ended = lateness.earliest(now) == now;
+            lateness.count(SECOND / 1000 * percent);
+            has_ended
+        })
+    }
+
+    #[test]
+    fn credit_lasts_while_a_backlog_arrives_and_a_client_at_the_rate_keeps_none() {
+        assert_eq!([99, 110, 130].map(credit_ends), [Some(11 * SECOND), Some(11 * SECOND), None]);
+    }
+
+    #[test]
+    fn short_delays_that_never_stop_save_nothing_up() {
+        let mut lateness = Lateness::default();
+        for now in (1..1000).map(|tenths| SECOND / 10 * tenths) {
+            lateness.fall_behind(now - SECOND / 100);
+            lateness.catch_up(now);
+            assert!(now - lateness.earliest(now) < 2 * SECOND);
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Envelopes that the client has not asked this server for, and which can be refused.
+
+use super::{Kind, Outbound, SendQueue, State, Waiting, backlog::cost};
+use crate::message::SendError;
+use bytes::Bytes;
+use parking_lot::MutexGuard;
+use std::sync::atomic::Ordering::Relaxed;
+use tokio::task;
+
+impl SendQueue {
+    /// Queues a push. The last quarter is kept for replies, so that pushes alone hold up no request.
+    pub(crate) fn push(&self, envelope: &Bytes) -> Result<(), SendError> {
+        let state = self.state.lock();
+        self.check_push(&state, envelope, self.config.max_queued_bytes() / 4 * 3)?;
+        self.append(state, envelope.clone(), Kind::Push);
+        Ok(())
+    }
+
+    /// Like `push`, but waits up to the write timeout for room.
+    pub(crate) async fn push_waiting(&self, envelope: &Bytes) -> Result<(), SendError> {
+        let until_queued = async {
+            loop {
+                let room = self.room.notified();
+                match self.push_or_wait(envelope) {
+                    Err(SendError::Full) => room.await,
+                    outcome => return outcome,
+                }
+            }
+        };
+        let limit = self.config.write_timeout;
+        self.context.clock.timeout(limit, until_queued).await.unwrap_or(Err(SendError::Full))
+    }
+
+    /// Queues an envelope that another server has made. It may use the whole queue.
+    pub(crate) fn forward(&self, envelope: Bytes, kind: Kind) -> Result<(), SendError> {
+        let mut state = self.state.lock();
+        if state.outbound() > Outbound::Replies {
+            return Err(SendError::Offline);
+        }
+        self.check_room(&state, &envelope, self.config.max_queued_bytes())?;
+        state.forwards = true;
+        self.append(state, envelope, kind);
+        Ok(())
+    }
+
+    fn push_or_wait(&self, envelope: &Bytes) -> Result<(), SendError> {
+        let mut state = self.state.lock();
+        let outcome = self.check_push(&state, envelope, self.config.max_queued_bytes() / 4 * 3);
+        if outcome.is_ok() {
+            self.append(state, envelope.clone(), Kind::Push);
+        } else {
+            let is_handler = state.actor_task == task::try_id();
+            let waiter = if is_handler { Waiting::Handler } else { Waiting::OtherTasks };
+            state.waiting = state.waiting.max(waiter);
+        }
+        outcome
+    }
+
+    fn check_push(&self, state: &State, envelope: &Bytes, limit: usize) -> Result<(), SendError> {
+        if state.close.is_some() {
+            Err(SendError::Offline)
+        } else {
+            self.check_room(state, envelope, limit)
+        }
+    }
+
+    /// A client that has read everything gets one envelope whatever others hold.
+    fn check_room(&self, state: &State, envelope: &Bytes, limit: usize) -> Result<(), SendError> {
+        let has_read_all = state.backlog.len() == 0 && !self.socket_blocked.load(Relaxed);
+        let has_memory = has_read_all
+            || self.context.memory.admits(&state.account, state.held_bytes() + cost(envelope));
+        if has_memory && state.backlog.bytes() + cost(envelope) <= limit {
+            Ok(())
+        } else {
+            Err(SendError::Full)
+        }
+    }
+
+    fn append(&self, mut state: MutexGuard<'_, State>, envelope: Bytes, kind: Kind) {
+        let end = state.backlog.len();
+        state.backlog.insert(end, envelope, kind);
+        self.settle(&mut state);
+        self.wake_actor(state);
+    }
+}
