@@ -1,0 +1,29 @@
+//! The real server on simulated time and a simulated network, in random scenes that a seed repeats.
+//!
+//! `SEEDS=0..20000 cargo test --release --test simulation` runs more, and `SEEDS=7` runs one.
+
+/// One of the values, by their weights.
+macro_rules! pick {
+    ($rng:expr, $($weight:expr => $value:expr),+ $(,)?) => {{
+        let (draw, mut sum) = ($rng.u32(..0 $(+ $weight)+), 0);
+        $(if { sum += $weight; draw < sum } { $value } else)+ { unreachable!() }
+    }};
+}
+
+mod frame_reader;
+#[path = "../support/frames.rs"]
+mod frames;
+mod heap;
+mod network;
+mod runner;
+mod server;
+
+#[test]
+fn the_server_keeps_its_promises() {
+    runner::check(server::simulate, 0..40);
+}
+
+#[test]
+fn a_seed_gives_the_same_run_again() {
+    runner::check_repeatable(server::simulate);
+}
