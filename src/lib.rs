@@ -108,6 +108,11 @@ pub mod client;
 
 mod server;
 
+/// The logic of the two programs, for their `main`s and the simulation. It changes without notice.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod programs;
+
 pub use bytes::Bytes;
 pub use prost;
 

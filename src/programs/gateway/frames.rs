@@ -3,8 +3,8 @@
 //! tungstenite's own stream keeps two buffers as large as the largest message that has passed. With
 //! a stream for each client, that would be gigabytes outside the memory budget.
 
+use crate::CloseCode;
 use bytes::{Buf, Bytes, BytesMut};
-use sovereign_envelope::CloseCode;
 use std::{io::Cursor, mem};
 use tokio_tungstenite::tungstenite::protocol::frame::{
     Frame, FrameHeader,

@@ -1,15 +1,15 @@
 //! Where the relay is, and the handshake with it.
 
-use crate::{
-    common::Failure,
+use super::{
     frames::Decoder,
     socket::{Socket, Stream},
 };
+use crate::programs::Failure;
+use crate::{Admission, TlsRoots, tune_socket};
 use http::{
     HeaderName, StatusCode, Uri,
     header::{AUTHORIZATION, COOKIE, ORIGIN, RETRY_AFTER, SEC_WEBSOCKET_ACCEPT},
 };
-use sovereign_envelope::{Admission, TlsRoots, tune_socket};
 use std::{io, path::Path, time::Duration};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},

@@ -2,19 +2,19 @@
 //!
 //! It always reads, because a relay may drop what is not read promptly.
 
-use crate::{
+use super::{
     ending::LastWords,
     frames::{self, Event},
     health::Health,
     liveness::{Action, Liveness, TICKS},
     socket::{Progress, Socket},
 };
-use bytes::Bytes;
-use prost::Message;
-use sovereign_envelope::{
+use crate::{
     CloseCode, ConnectionId, Error, ErrorCode, Forwarder, SendError, Session,
     proto::{self, Envelope, MessageType},
 };
+use bytes::Bytes;
+use prost::Message;
 use std::{convert::Infallible, time::Duration};
 use tokio::{
     sync::{mpsc, oneshot},

@@ -1,8 +1,8 @@
 //! What a client is told when its upstream refuses it or ends.
 
-use crate::upstream::ConnectError;
+use super::upstream::ConnectError;
+use crate::{CloseCode, Error, ErrorCode, proto};
 use http::StatusCode;
-use sovereign_envelope::{CloseCode, Error, ErrorCode, proto};
 
 /// The upstream's latest envelope, as far as it may explain a close.
 #[derive(Clone, Debug, Default)]

@@ -1,14 +1,14 @@
 //! The handler: it opens each client's link, and sends the client's envelopes up it.
 
-use crate::{
-    common::Program,
+use super::{
     ending, frames,
     health::Health,
     link::{GOING_AWAY, Link, Until, Upward, Waiter},
     socket::Socket,
     upstream::Upstream,
 };
-use sovereign_envelope::{
+use crate::programs::Program;
+use crate::{
     Admission, CheckedMessage, ClientMessage, CloseCode, Connection, DisconnectReason, Error,
     Handler,
 };

@@ -1,10 +1,10 @@
 //! The flags that go into a `Config`. One that is left out keeps the value that it finds.
 
 use super::{ConfigFile, Failure};
+use crate::{ConfigBuilder, Rate};
 use bytesize::ByteSize;
 use clap::{Args, builder::BoolishValueParser};
 use humantime::parse_duration;
-use sovereign_envelope::{ConfigBuilder, Rate};
 use std::time::Duration;
 
 pub const HEADING: &str = "Limits";

@@ -1,10 +1,8 @@
 //! The echo handler.
 
+use super::login::{self, LoginMode};
+use crate::programs::Program;
 use crate::{
-    common::Program,
-    login::{self, LoginMode},
-};
-use sovereign_envelope::{
     CheckedMessage, ClientMessage, Connection, Error, ErrorCode, Handler, catalog::Entry,
     proto::MessageType,
 };

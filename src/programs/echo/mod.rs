@@ -1,20 +1,18 @@
 //! An echo server to develop Sovereign clients against, and a look-up tool for the error catalogs.
 
-#[path = "../common/mod.rs"]
-mod common;
-mod echo;
 mod explain;
 mod export;
+mod handler;
 mod login;
 mod playground;
 
+use super::{ConfigFile, Failure, MetricsAt, ServerFlags, Site, print};
+use crate::Config;
 use axum::Router;
 use clap::{Parser, Subcommand, builder::BoolishValueParser};
-use common::{ConfigFile, Failure, MetricsAt, ServerFlags, Site, print};
-use echo::Echo;
 use export::Format;
+use handler::Echo;
 use login::LoginMode;
-use sovereign_envelope::Config;
 use std::process::ExitCode;
 
 /// Returns every valid Sovereign message to its sender, and answers the rest with the documented error.
@@ -50,9 +48,10 @@ enum Command {
     },
 }
 
-fn main() -> ExitCode {
-    let (flags, file) = common::parse_arguments::<Flags>();
-    common::exit_code(match &flags.command {
+/// Runs `sovereign-echo`.
+pub fn main() -> ExitCode {
+    let (flags, file) = super::parse_arguments::<Flags>();
+    super::exit_code(match &flags.command {
         None => serve(&flags, file),
         Some(Command::Explain { code }) => explain::explain(code).and_then(|text| print(&text)),
         Some(Command::Catalog { format }) => print(&export::export(*format)),
@@ -65,7 +64,7 @@ fn serve(flags: &Flags, file: ConfigFile) -> Result<(), Failure> {
         builder = builder.login_required(login == LoginMode::Any);
     }
     let config = builder.build()?;
-    common::run(&flags.server, &config, flags.metrics, async |home| {
+    super::run(&flags.server, &config, flags.metrics, async |home| {
         let mut routes = Router::new();
         if !flags.no_playground {
             routes = playground::routes(&config);

@@ -1,8 +1,8 @@
 //! An open WebSocket to the upstream. It reads and writes at once, so neither side can block the other.
 
-use crate::frames::{self, Decoder, Event};
+use super::frames::{self, Decoder, Event};
+use crate::CloseCode;
 use bytes::{Buf, Bytes};
-use sovereign_envelope::CloseCode;
 use std::{
     future::poll_fn,
     io,

@@ -1,13 +1,13 @@
 //! The playground's files.
 
-use crate::export::{Format, export};
+use super::export::{Format, export};
+use crate::Config;
 use axum::{
     Router,
     body::Bytes,
     http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS},
     routing::get,
 };
-use sovereign_envelope::Config;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";

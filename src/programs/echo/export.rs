@@ -1,10 +1,10 @@
 //! The `catalog` subcommand.
 
-use serde_json::{Map, Value, json};
-use sovereign_envelope::{
+use crate::{
     CloseCode,
     catalog::{CLOSE_ENTRIES, ENTRIES, Entry},
 };
+use serde_json::{Map, Value, json};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Format {

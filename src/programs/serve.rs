@@ -6,8 +6,8 @@ use super::{
     metrics, print,
     signals::{Command, Signals},
 };
+use crate::{Config, Error, ErrorCode, Handler, Listener, Server, Tls};
 use axum::{Router, http::StatusCode, routing::get};
-use sovereign_envelope::{Config, Error, ErrorCode, Handler, Listener, Server, Tls};
 use std::{io, sync::Arc};
 use tokio::{
     net::{TcpListener, TcpSocket, lookup_host},

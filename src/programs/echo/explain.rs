@@ -1,7 +1,7 @@
 //! The `explain` subcommand.
 
-use crate::common::Failure;
-use sovereign_envelope::{
+use crate::programs::Failure;
+use crate::{
     CloseCode, ErrorCode,
     catalog::{CLOSE_ENTRIES, CloseEntry, ENTRIES, Entry},
 };

@@ -1,21 +1,19 @@
 //! Puts the wire contract in front of a relay that is written in any language.
 
-#[path = "../common/mod.rs"]
-mod common;
 mod ending;
 mod frames;
-mod gateway;
+mod handler;
 mod health;
 mod link;
 mod liveness;
 mod socket;
 mod upstream;
 
+use super::{ConfigFile, Failure, MetricsAt, ServerFlags, Site, parse_size};
+use crate::Config;
 use axum::Router;
 use clap::{Parser, ValueEnum};
-use common::{ConfigFile, Failure, MetricsAt, ServerFlags, Site, parse_size};
-use gateway::Gateway;
-use sovereign_envelope::Config;
+use handler::Gateway;
 use std::{path::PathBuf, process::ExitCode, time::Duration};
 use upstream::Upstream;
 
@@ -59,9 +57,10 @@ enum LoginMode {
     None,
 }
 
-fn main() -> ExitCode {
-    let (flags, file) = common::parse_arguments::<Flags>();
-    common::exit_code(serve(&flags, file))
+/// Runs `sovereign-gateway`.
+pub fn main() -> ExitCode {
+    let (flags, file) = super::parse_arguments::<Flags>();
+    super::exit_code(serve(&flags, file))
 }
 
 fn serve(flags: &Flags, file: ConfigFile) -> Result<(), Failure> {
@@ -86,7 +85,7 @@ fn serve(flags: &Flags, file: ConfigFile) -> Result<(), Failure> {
         flags.upstream_timeout,
         max_bytes,
     )?;
-    common::run(&flags.server, &config, flags.metrics, async |_| {
+    super::run(&flags.server, &config, flags.metrics, async |_| {
         Ok(Site { handler: Gateway::start(upstream), routes: Router::new() })
     })
 }

@@ -1,8 +1,8 @@
 //! The TOML file of `--config`.
 
+use crate::ConfigBuilder;
 use clap::{Arg, ArgAction};
 use serde::de::DeserializeSeed;
-use sovereign_envelope::ConfigBuilder;
 use std::{
     ffi::OsString,
     fs,

@@ -3,9 +3,9 @@
 //! Only a probe of the gateway's own decides that, so no client's request can mark the upstream as
 //! down. Probes are made when somebody asks or something has failed, so a healthy relay sees few.
 
-use crate::upstream::Upstream;
+use super::upstream::Upstream;
+use crate::CloseCode;
 use metrics::{describe_gauge, gauge};
-use sovereign_envelope::CloseCode;
 use std::{sync::Arc, time::Duration};
 use tokio::{
     sync::{Notify, watch},
