@@ -157,9 +157,11 @@ async fn wss_needs_a_certificate_that_it_trusts() {
 
 #[tokio::test]
 async fn a_self_signed_certificate_as_openssl_makes_it_is_trusted_if_it_is_in_the_file() {
-    let save = |name: &str, last_year| {
+    use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
+    let save_for = |name: &str, last_year, purposes| {
         let mut params = rcgen::CertificateParams::new([name.to_owned()]).unwrap();
         params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        params.extended_key_usages = purposes;
         params.not_after = rcgen::date_time_ymd(last_year, 1, 1);
         let (key, file) =
             (rcgen::KeyPair::generate().unwrap(), tempfile::NamedTempFile::new().unwrap());
@@ -169,12 +171,16 @@ async fn a_self_signed_certificate_as_openssl_makes_it_is_trusted_if_it_is_in_th
     };
     let [good, stranger, misnamed, expired] =
         [("localhost", 3000), ("localhost", 3000), ("other", 3000), ("localhost", 2000)]
-            .map(|(name, year)| save(name, year));
+            .map(|(name, year)| save_for(name, year, vec![]));
+    let [for_clients, for_both] = [vec![ClientAuth], vec![ClientAuth, ServerAuth]]
+        .map(|purposes| save_for("localhost", 3000, purposes));
     for (served, trusted, connects) in [
         (&good, &good, true),
         (&stranger, &good, false),
         (&misnamed, &misnamed, false),
         (&expired, &expired, false),
+        (&for_clients, &for_clients, false),
+        (&for_both, &for_both, true),
     ] {
         let (tcp, server) =
             (TcpListener::bind("127.0.0.1:0").await.unwrap(), Relay::new(no_login()).server);
