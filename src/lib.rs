@@ -69,6 +69,8 @@ mod error;
 
 mod ids;
 
+mod headers;
+
 mod message;
 
 mod config;
@@ -102,6 +104,9 @@ mod connection;
 
 #[cfg(feature = "tls")]
 mod tls;
+
+#[cfg(feature = "client")]
+mod dial;
 
 #[cfg(feature = "client")]
 pub mod client;

@@ -3,9 +3,10 @@
 use crate::{
     config::Config,
     error::{Error, ErrorCode, random_wait},
+    headers::{SUBPROTOCOL, has_token, list, only_value},
 };
 use http::{
-    HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Version,
+    HeaderValue, Method, Response, StatusCode, Version,
     header::{
         ALLOW, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, ORIGIN, RETRY_AFTER,
         SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_PROTOCOL, SEC_WEBSOCKET_VERSION,
@@ -16,8 +17,6 @@ use http::{
 };
 use std::time::Duration;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
-
-const SUBPROTOCOL: &str = "sovereign.v1";
 
 /// What a 3004 that names no wait asks for.
 const DEFAULT_RETRY: Duration = Duration::from_secs(5);
@@ -147,28 +146,6 @@ pub(super) fn rest_response(error: &Error) -> Response<String> {
         headers.insert(RETRY_AFTER, (wait.as_millis().div_ceil(1000) as u64).into());
     }
     response
-}
-
-/// The items of a comma-separated header, over all its lines.
-fn list(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
-    let items = headers
-        .get_all(name)
-        .into_iter()
-        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
-    items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
-}
-
-fn has_token(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
-    list(headers, name).any(|item| item.eq_ignore_ascii_case(token.as_bytes()))
-}
-
-/// `None` if the header is missing or repeated.
-fn only_value(headers: &HeaderMap, name: HeaderName) -> Option<&[u8]> {
-    let mut values = headers.get_all(name).into_iter();
-    match (values.next(), values.next()) {
-        (Some(value), None) => Some(value.as_bytes()),
-        _ => None,
-    }
 }
 
 fn is_base64_of_16_bytes(key: &[u8]) -> bool {

@@ -5,7 +5,6 @@ use crate::{
     client::{Client, ClientError, ClientOptions},
     connection::Handler,
 };
-use http::Uri;
 use std::net::Ipv4Addr;
 
 const PIPE_BYTES: usize = 64 * 1024;
@@ -25,6 +24,6 @@ impl<H: Handler> Server<H> {
         let (client_end, server_end) = tokio::io::duplex(PIPE_BYTES);
         let exchange = Exchange::new(self.hub.context().clone(), (Ipv4Addr::LOCALHOST, 0).into());
         tokio::spawn(exchange.serve_http(server_end, self.service()));
-        options.open(Box::new(client_end), Uri::from_static("ws://localhost/ws")).await
+        options.open(Box::new(client_end), &"ws://localhost/ws".parse().expect("it is a URL")).await
     }
 }
