@@ -7,7 +7,7 @@ use bytes::Bytes;
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 use sovereign_envelope::{
     ClientMessage, Config, Connection, ConnectionId, Error, Handler, Rate, RawMessage, Server,
-    internals::{Incoming, Limits, PEEK_BYTES, Protocol, Transport, Verdict, encode_error},
+    internals::{Incoming, Limits, PEEK_BYTES, Protocol, Role, Transport, Verdict, encode_error},
     proto::MessageType,
 };
 use std::{
@@ -83,7 +83,12 @@ fn limiter(criterion: &mut Criterion) {
 
 fn gate(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("gate");
-    let limits = Limits { message_bytes: LIMIT, discard_bytes: 16 << 20, head_bytes: PEEK_BYTES };
+    let limits = Limits {
+        role: Role::Server,
+        message_bytes: LIMIT,
+        discard_bytes: 16 << 20,
+        head_bytes: PEEK_BYTES,
+    };
     for (name, stream) in [
         ("pass 1,000 of 256 B", frames::binary(&[1; 256]).repeat(1000)),
         ("pass 10 of 60 KB", frames::binary(&[1; 60_000]).repeat(10)),

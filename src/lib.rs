@@ -145,7 +145,7 @@ pub mod internals {
     pub use crate::{
         message::{Closing, Peek, ReplyTo, Request, encode, encode_error},
         protocol::{Incoming, PEEK_BYTES, Protocol, Verdict},
-        transport::{Arrival, Event, Fault, Limits, Transport, Waste},
+        transport::{Arrival, Event, Fault, Limits, Role, Transport, Waste},
     };
 }
 

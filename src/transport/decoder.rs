@@ -3,7 +3,9 @@
 //! tungstenite reads the headers. Its own stream cannot join the fragments for us: its size limit
 //! ends the connection, and its buffers grow to twice a message and never shrink.
 
-use super::{Arrival, Event, Fault, Limits, Waste, input::Input, mask::unmask, utf8::Utf8Check};
+use super::{
+    Arrival, Event, Fault, Limits, Role, Waste, input::Input, mask::unmask, utf8::Utf8Check,
+};
 use crate::error::CloseCode;
 use bytes::Bytes;
 use std::{io::Cursor, mem};
@@ -51,14 +53,15 @@ impl Decoder {
             let mut cursor = Cursor::new(input.unread());
             let parsed = FrameHeader::parse(&mut cursor).map_err(|_| Fault::Protocol)?;
             let Some((header, len)) = parsed else { return Ok(None) };
-            let (header_bytes, mask) =
-                (cursor.position() as usize, header.mask.ok_or(Fault::Protocol)?);
-            if header.rsv1 || header.rsv2 || header.rsv3 {
+            let (header_bytes, mask) = (cursor.position() as usize, header.mask);
+            let has_reserved_bits = header.rsv1 || header.rsv2 || header.rsv3;
+            if has_reserved_bits || mask.is_some() != (limits.role == Role::Server) {
                 return Err(Fault::Protocol);
             }
             match header.opcode {
                 OpCode::Data(kind) => {
-                    arrival.waste = self.begin_frame(kind, header.is_final, len, mask)?
+                    arrival.waste =
+                        self.begin_frame(kind, header.is_final, len, mask.unwrap_or_default())?
                 }
                 OpCode::Control(kind) if header.is_final && len <= MAX_CONTROL_PAYLOAD => {
                     if before < header_bytes + len as usize {
@@ -240,7 +243,8 @@ fn control_frame(kind: Control, payload: Bytes) -> Result<Arrival, Fault> {
 mod tests {
     use super::*;
 
-    const LIMITS: Limits = Limits { message_bytes: 10, discard_bytes: 100, head_bytes: 4 };
+    const LIMITS: Limits =
+        Limits { role: Role::Server, message_bytes: 10, discard_bytes: 100, head_bytes: 4 };
 
     /// A frame with a mask of zeros.
     fn frame(first: u8, payload: &[u8]) -> Input {

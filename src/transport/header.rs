@@ -1,7 +1,9 @@
 //! The frame headers of the usual case: a whole binary message, in one frame.
 
+use super::Role;
+
 const FINAL_BINARY: u8 = 0x82;
-const MASKED: u8 = 0x80;
+pub(super) const MASKED: u8 = 0x80;
 const LENGTH_IN_2_BYTES: u8 = 126;
 const LENGTH_IN_8_BYTES: u8 = 127;
 
@@ -10,19 +12,23 @@ const LENGTH_IN_8_BYTES: u8 = 127;
 pub(super) struct WholeBinary {
     pub header_bytes: usize,
     pub payload_bytes: usize,
-    pub mask: [u8; 4],
+    pub mask: Option<[u8; 4]>,
 }
 
 /// `None` if the input starts with anything else, valid or not.
 #[inline]
-pub(super) fn whole_binary(input: &[u8]) -> Option<WholeBinary> {
+pub(super) fn whole_binary(input: &[u8], role: Role) -> Option<WholeBinary> {
     let [FINAL_BINARY, second, ref rest @ ..] = *input else { return None };
-    let (len, rest) = match second.checked_sub(MASKED)? {
+    let (len, rest) = match second & !MASKED {
         LENGTH_IN_2_BYTES => (u16::from_be_bytes(*rest.first_chunk()?).into(), &rest[2..]),
         LENGTH_IN_8_BYTES => (u64::from_be_bytes(*rest.first_chunk()?), &rest[8..]),
         short => (short.into(), rest),
     };
-    let (&mask, payload) = rest.split_first_chunk()?;
+    let (mask, payload) = match (role, second >= MASKED) {
+        (Role::Server, true) => (Some(*rest.first_chunk()?), &rest[4..]),
+        (Role::Client, false) => (None, rest),
+        _ => return None,
+    };
     let header_bytes = input.len() - payload.len();
     (len <= payload.len() as u64).then_some(WholeBinary {
         header_bytes,
@@ -31,7 +37,7 @@ pub(super) fn whole_binary(input: &[u8]) -> Option<WholeBinary> {
     })
 }
 
-/// Appends the header of a server's binary message of `len` bytes.
+/// Appends the header of an unmasked binary message of `len` bytes.
 pub(super) fn write_binary(len: usize, out: &mut Vec<u8>) {
     if len < LENGTH_IN_2_BYTES.into() {
         out.extend_from_slice(&[FINAL_BINARY, len as u8]);
@@ -65,13 +71,23 @@ mod tests {
             let mut ours = Vec::new();
             write_binary(len, &mut ours);
             assert_eq!(ours, by_tungstenite(len, None));
-            assert_eq!(whole_binary(&[ours, vec![0; len + 4]].concat()), None, "it has no mask");
+            assert_eq!(
+                whole_binary(&[ours, vec![0; len + 4]].concat(), Role::Server),
+                None,
+                "it has no mask"
+            );
 
             let mask = [1, 2, 3, 4];
             let frame = [by_tungstenite(len, Some(mask)), vec![0; len]].concat();
-            let whole = WholeBinary { header_bytes: frame.len() - len, payload_bytes: len, mask };
-            assert_eq!(whole_binary(&frame), Some(whole));
-            assert!((0..frame.len()).all(|cut| whole_binary(&frame[..cut]).is_none()));
+            let whole = WholeBinary {
+                header_bytes: frame.len() - len,
+                payload_bytes: len,
+                mask: Some(mask),
+            };
+            assert_eq!(whole_binary(&frame, Role::Server), Some(whole));
+            assert!(
+                (0..frame.len()).all(|cut| whole_binary(&frame[..cut], Role::Server).is_none())
+            );
         }
     }
 }

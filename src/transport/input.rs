@@ -50,9 +50,9 @@ impl Input {
         self.bytes.advance(len);
     }
 
-    /// Consumes a masked payload of `len` bytes, and returns it unmasked.
+    /// Consumes a payload of `len` bytes, and returns it unmasked.
     #[inline]
-    pub(super) fn take_payload(&mut self, len: usize, mask: [u8; 4]) -> Bytes {
+    pub(super) fn take_payload(&mut self, len: usize, mask: Option<[u8; 4]>) -> Bytes {
         let mut payload = if len >= SHARE_BYTES {
             self.bytes.split_to(len)
         } else {
@@ -60,7 +60,9 @@ impl Input {
             self.consume(len);
             copy
         };
-        unmask(&mut payload, mask);
+        if let Some(mask) = mask {
+            unmask(&mut payload, mask);
+        }
         payload.freeze()
     }
 
@@ -128,7 +130,7 @@ mod tests {
         let sizes = [1, SMALL_BYTES, SMALL_BYTES, 5, SMALL_BYTES + 1, SHARE_BYTES, 7];
         let stream: Vec<u8> = (0..).zip(sizes).flat_map(|(byte, len)| vec![byte; len]).collect();
         let mut input = Input::new(&stream);
-        let payloads = sizes.map(|len| input.take_payload(len, [0xff; 4]));
+        let payloads = sizes.map(|len| input.take_payload(len, Some([0xff; 4])));
         for ((byte, len), payload) in (0u8..).zip(sizes).zip(payloads) {
             assert_eq!(payload, vec![!byte; len]);
         }

@@ -10,6 +10,7 @@ mod output;
 mod utf8;
 
 pub use output::Output;
+pub use tokio_tungstenite::tungstenite::protocol::Role;
 
 use crate::error::CloseCode;
 use bytes::Bytes;
@@ -45,9 +46,11 @@ impl Upgraded {
     }
 }
 
-/// The sizes that a transport enforces.
+/// What a transport holds its peer to.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
+    /// Our own. A client masks its frames, and a server must not.
+    pub role: Role,
     /// Larger messages are discarded.
     pub message_bytes: usize,
     /// Larger messages are a [`Fault::TooBig`].
@@ -89,7 +92,7 @@ pub enum Fault {
     TooBig,
 }
 
-/// Something complete from the client. After `Close` or `Fault`, only discard input.
+/// Something complete from the peer. After `Close` or `Fault`, only discard input.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event {
     /// A binary message within the limit.
@@ -108,7 +111,7 @@ pub enum Event {
     Fault(Fault),
 }
 
-/// The server's end of a WebSocket.
+/// One end of a WebSocket.
 pub struct Transport {
     socket: Box<dyn Socket>,
     limits: Limits,
@@ -147,7 +150,7 @@ impl Transport {
     /// The usual case of [`next_arrival`](Self::next_arrival): a whole binary message is next.
     #[inline]
     pub fn next_message(&mut self) -> Option<Bytes> {
-        let whole = header::whole_binary(self.input.unread())?;
+        let whole = header::whole_binary(self.input.unread(), self.limits.role)?;
         if whole.payload_bytes > self.limits.message_bytes || self.is_decoding() {
             return None;
         }
@@ -219,22 +222,36 @@ impl Transport {
         }
     }
 
+    /// Adds a binary message to the output.
+    #[cfg(any(feature = "cli", feature = "internals"))]
+    pub fn queue_binary(&mut self, payload: &Bytes) {
+        match self.next_mask() {
+            Some(mask) => self.output.push_masked(payload, mask),
+            None => self.output.push_binary(payload),
+        }
+    }
+
+    /// Adds a Ping to the output.
+    pub fn queue_ping(&mut self, payload: Bytes) {
+        self.queue_frame(Frame::ping(payload));
+    }
+
     /// Adds the answer to a Ping to the output.
     pub fn queue_pong(&mut self, payload: Bytes) {
-        self.output.push_frame(Frame::pong(payload));
+        self.queue_frame(Frame::pong(payload));
     }
 
     /// Adds a text message to the output.
     #[cfg(feature = "internals")]
     pub fn queue_text(&mut self, payload: Bytes) {
         use tokio_tungstenite::tungstenite::protocol::frame::coding::{Data, OpCode};
-        self.output.push_frame(Frame::message(payload, OpCode::Data(Data::Text), true));
+        self.queue_frame(Frame::message(payload, OpCode::Data(Data::Text), true));
     }
 
     /// Adds the Close frame to the output. Nothing may follow it.
     pub fn queue_close(&mut self, code: Option<CloseCode>, reason: &str) {
         let close = code.map(|code| CloseFrame { code: code.get().into(), reason: reason.into() });
-        self.output.push_frame(Frame::close(close));
+        self.queue_frame(Frame::close(close));
     }
 
     /// Writes all output.
@@ -285,6 +302,16 @@ impl Transport {
     /// How much of the frame that has begun is still to come.
     pub fn missing_from_frame(&self) -> usize {
         self.decoder.as_ref().map_or(0, |decoder| decoder.missing_from_frame())
+    }
+
+    fn queue_frame(&mut self, mut frame: Frame) {
+        frame.header_mut().mask = self.next_mask();
+        self.output.push_frame(frame);
+    }
+
+    /// A gateway's clients choose the payloads, so the mask must be one that they cannot foresee.
+    fn next_mask(&self) -> Option<[u8; 4]> {
+        (self.limits.role == Role::Client).then(|| rand::random::<u32>().to_ne_bytes())
     }
 
     fn is_decoding(&self) -> bool {

@@ -73,6 +73,19 @@ impl Output {
         }
     }
 
+    /// Adds a client's binary message.
+    #[cfg(any(feature = "cli", feature = "internals"))]
+    pub(super) fn push_masked(&mut self, payload: &[u8], mask: [u8; 4]) {
+        let buffer = self.end();
+        let start = buffer.len();
+        header::write_binary(payload.len(), buffer);
+        buffer[start + 1] |= header::MASKED;
+        buffer.extend_from_slice(&mask);
+        let start = buffer.len();
+        buffer.extend_from_slice(payload);
+        super::mask::unmask(&mut buffer[start..], mask);
+    }
+
     /// Adds any other frame.
     pub fn push_frame(&mut self, frame: Frame) {
         frame.format(self.end()).expect("a Vec grows");

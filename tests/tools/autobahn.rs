@@ -2,7 +2,7 @@
 
 use sovereign_envelope::{
     CloseCode,
-    internals::{Event, Fault, Limits, Transport},
+    internals::{Event, Fault, Limits, Role, Transport},
 };
 use std::{error::Error, future::poll_fn, task::Poll, time::Duration};
 use tokio::{
@@ -28,7 +28,12 @@ async fn echo(mut socket: TcpStream) -> Result<(), Box<dyn Error + Send + Sync>>
     socket.set_nodelay(true)?;
     // Only the handshake; the suite sends nothing before it is answered.
     tokio_tungstenite::accept_async(&mut socket).await?;
-    let limits = Limits { message_bytes: LARGEST, discard_bytes: LARGEST, head_bytes: 512 };
+    let limits = Limits {
+        role: Role::Server,
+        message_bytes: LARGEST,
+        discard_bytes: LARGEST,
+        head_bytes: 512,
+    };
     let mut transport = Transport::new(Box::new(socket), &[], limits);
     let code = loop {
         let arrival = poll_fn(|cx| {

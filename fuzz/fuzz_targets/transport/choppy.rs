@@ -4,14 +4,15 @@ use bytes::{Buf, Bytes};
 use std::{
     io::{self, IoSlice},
     pin::Pin,
+    sync::{Arc, Mutex},
     task::{Context, Poll},
 };
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// A socket that moves a few bytes at a time, often waits, and accepts only the expected output.
+/// A socket that moves a few bytes at a time, often waits, and keeps the output.
 pub struct Choppy {
     pub input: Bytes,
-    pub output: Bytes,
+    pub output: Arc<Mutex<Vec<u8>>>,
     pub chunks: [usize; 4],
     pub turn: usize,
 }
@@ -61,8 +62,7 @@ impl AsyncWrite for Choppy {
             let mut written = 0;
             for slice in slices {
                 let taken = &slice[..slice.len().min(chunk - written)];
-                assert!(self.output.starts_with(taken), "the output differs from tungstenite's");
-                self.output.advance(taken.len());
+                self.output.lock().unwrap().extend_from_slice(taken);
                 written += taken.len();
             }
             Ok(written)

@@ -1,4 +1,4 @@
-//! A client's raw bytes, echoed by our transport with a small limit and by plain tungstenite.
+//! A peer's raw bytes, echoed by our transport with a small limit and by plain tungstenite, in both roles.
 //!
 //! The input: a byte for the limit, a byte for padding, four chunk sizes, then the stream.
 #![no_main]
@@ -11,9 +11,12 @@ mod reference;
 use choppy::Choppy;
 use libfuzzer_sys::fuzz_target;
 use peak_alloc::PeakAlloc;
-use reference::{Reference, ends_mid_frame, reference};
-use sovereign_envelope::internals::{Event, Fault, Limits, Transport};
-use std::task::{Context, Poll, Waker};
+use reference::{Reference, ends_mid_frame, reference, without_masks};
+use sovereign_envelope::internals::{Event, Fault, Limits, Role, Transport};
+use std::{
+    sync::{Arc, Mutex},
+    task::{Context, Poll, Waker},
+};
 
 #[global_allocator]
 static HEAP: PeakAlloc = PeakAlloc;
@@ -36,34 +39,36 @@ fuzz_target!(|input: &[u8]| {
         _ => (0, 1),
     };
     let chunks = chunks.map(|size| (usize::from(size) + 1) * scale);
-    compare([stream, &vec![0; padding]].concat(), limit, chunks);
+    let stream = [stream, &vec![0; padding]].concat();
+    compare(without_masks(&stream), Role::Client, limit, chunks);
+    compare(stream, Role::Server, limit, chunks);
     // The next connections on this thread get the spare buffers, and must find nothing in them.
     for size in [5, 2100] {
-        compare(frames::binary(&vec![1; size]), size, [4096; 4]);
+        compare(frames::binary(&vec![1; size]), Role::Server, size, [4096; 4]);
     }
 });
 
-fn compare(stream: Vec<u8>, limit: usize, chunks: [usize; 4]) {
-    let Reference { events, written, failed } = reference(&stream, limit);
-    let (ends_mid_frame, mut unwritten) = (ends_mid_frame(&stream), written.len());
-    let socket = Choppy { input: stream.into(), output: written.into(), chunks, turn: 0 };
-    let limits =
-        Limits { message_bytes: limit, discard_bytes: ANNOUNCED_BYTES, head_bytes: HEAD_BYTES };
+fn compare(stream: Vec<u8>, role: Role, limit: usize, chunks: [usize; 4]) {
+    let Reference { events, written, failed } = reference(&stream, role, limit);
+    let ends_mid_frame = ends_mid_frame(&stream);
+    let output = Arc::new(Mutex::new(Vec::with_capacity(written.len())));
+    let socket = Choppy { input: stream.into(), output: output.clone(), chunks, turn: 0 };
+    let limits = Limits {
+        role,
+        message_bytes: limit,
+        discard_bytes: ANNOUNCED_BYTES,
+        head_bytes: HEAD_BYTES,
+    };
     let (mut transport, mut expected) =
         (Transport::new(Box::new(socket), &[], limits), events.iter());
     let (cx, heap_before) = (&mut Context::from_waker(Waker::noop()), HEAP.current_usage());
     HEAP.reset_peak_usage();
-    let mut flush_once = |transport: &mut Transport, cx: &mut Context<'_>| {
-        let before = transport.output.len();
-        _ = transport.poll_flush(cx);
-        unwritten -= before - transport.output.len();
-    };
     let fault = loop {
         while !transport.output.has_room() {
-            flush_once(&mut transport, cx);
+            _ = transport.poll_flush(cx);
         }
         let Poll::Ready(arrival) = transport.poll_arrival(cx) else {
-            flush_once(&mut transport, cx);
+            _ = transport.poll_flush(cx);
             transport.release_buffers();
             continue;
         };
@@ -79,7 +84,7 @@ fn compare(stream: Vec<u8>, limit: usize, chunks: [usize; 4]) {
         let (same, head) = expected.next().expect("an event that tungstenite does not see");
         assert_eq!(&event, same);
         match event {
-            Event::Binary(payload) => transport.output.push_binary(&payload),
+            Event::Binary(payload) => transport.queue_binary(&payload),
             Event::Text(payload) => transport.queue_text(payload),
             Event::Ping(payload) => transport.queue_pong(payload),
             Event::Pong(_) => {}
@@ -88,11 +93,13 @@ fn compare(stream: Vec<u8>, limit: usize, chunks: [usize; 4]) {
         }
     };
     while !transport.output.is_empty() {
-        flush_once(&mut transport, cx);
+        _ = transport.poll_flush(cx);
     }
     transport.release_buffers();
-    assert_eq!((expected.next(), unwritten), (None, 0), "something is lost");
     assert!(HEAP.peak_usage().saturating_sub(heap_before) <= MAX_HEAP_BYTES);
+    assert_eq!(expected.next(), None, "something is lost");
+    let output = output.lock().unwrap();
+    assert_eq!((output.len(), without_masks(&output)), (written.len(), without_masks(&written)));
     match fault {
         None => assert!(!failed, "a violation went unnoticed"),
         // The decoder judges a frame as it arrives, and tungstenite only once it is whole.

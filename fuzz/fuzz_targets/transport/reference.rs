@@ -1,4 +1,4 @@
-//! Plain tungstenite as an echo server.
+//! Plain tungstenite as an echo.
 
 use crate::{ANNOUNCED_BYTES, HEAD_BYTES};
 use bytes::Bytes;
@@ -19,13 +19,12 @@ pub struct Reference {
     pub failed: bool,
 }
 
-pub fn reference(stream: &[u8], limit: usize) -> Reference {
+pub fn reference(stream: &[u8], role: Role, limit: usize) -> Reference {
     let config = WebSocketConfig::default()
         .read_buffer_size(4096)
         .max_message_size(None)
         .max_frame_size(Some(ANNOUNCED_BYTES));
-    let mut socket =
-        WebSocket::from_raw_socket(Plain(stream, Vec::new()), Role::Server, Some(config));
+    let mut socket = WebSocket::from_raw_socket(Plain(stream, Vec::new()), role, Some(config));
     let mut seen = Reference::default();
     loop {
         let event = match socket.read() {
@@ -65,6 +64,22 @@ pub fn reference(stream: &[u8], limit: usize) -> Reference {
         seen.events.push(event);
     }
     Reference { written: socket.into_inner().1, ..seen }
+}
+
+/// The same frames as a server would send them. From one that has no mask on, the bytes stay as they are.
+pub fn without_masks(mut stream: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::new();
+    loop {
+        let mut cursor = Cursor::new(stream);
+        let Ok(Some((mut header, len))) = FrameHeader::parse(&mut cursor) else { break };
+        let Some(mask) = header.mask.take() else { break };
+        let rest = &stream[cursor.position() as usize..];
+        let payload = &rest[..len.min(rest.len() as u64) as usize];
+        header.format(len, &mut plain).unwrap();
+        plain.extend(payload.iter().zip(mask.iter().cycle()).map(|(byte, mask)| byte ^ mask));
+        stream = &rest[payload.len()..];
+    }
+    [&plain, stream].concat()
 }
 
 pub fn ends_mid_frame(stream: &[u8]) -> bool {

@@ -20,7 +20,7 @@ use crate::{
     message::Request,
     protocol::{PEEK_BYTES, Protocol},
     queue::{Backed, CloseOrder, SendQueue},
-    transport::{Limits, Transport, Upgraded},
+    transport::{Limits, Role, Transport, Upgraded},
 };
 use call::Call;
 use closing::{Intake, Outflow};
@@ -86,6 +86,7 @@ impl Driver {
         };
         let timer = Timer::start(clock, paused);
         let limits = Limits {
+            role: Role::Server,
             message_bytes: config.max_envelope_bytes,
             discard_bytes: config.max_discarded_message_bytes,
             head_bytes: PEEK_BYTES,
