@@ -20,7 +20,8 @@ pub struct Lateness {
 /// after the socket is first found empty.
 #[derive(Debug)]
 struct Backlog {
-    since: Duration,
+    /// How far the server was behind already when it last stopped reading.
+    earlier: Duration,
     /// When the server last stopped reading.
     stopped: Duration,
     /// When it found the socket empty after that.
@@ -48,11 +49,19 @@ impl Lateness {
         self.review(from);
         match &mut self.backlog {
             Some(backlog) if backlog.emptied.is_none() => {}
-            Some(backlog) => (backlog.stopped, backlog.emptied) = (from, None),
+            Some(backlog) => {
+                backlog.earlier = backlog.lag(from);
+                (backlog.stopped, backlog.emptied) = (from, None);
+            }
             None => {
                 let (review_at, worth) = (from + CATCH_UP, Duration::ZERO);
-                let backlog =
-                    Backlog { since: from, stopped: from, emptied: None, review_at, worth };
+                let backlog = Backlog {
+                    earlier: Duration::ZERO,
+                    stopped: from,
+                    emptied: None,
+                    review_at,
+                    worth,
+                };
                 self.backlog = Some(Box::new(backlog));
             }
         }
@@ -76,7 +85,7 @@ impl Lateness {
             return now;
         }
         self.review(now);
-        self.backlog.as_ref().map_or(now, |backlog| backlog.since)
+        self.backlog.as_ref().map_or(now, |backlog| now.saturating_sub(backlog.lag(now)))
     }
 
     /// Counts a message whose rate allows one in each `interval`.
@@ -95,9 +104,15 @@ impl Lateness {
         (backlog.review_at, backlog.worth) = (now + CATCH_UP, Duration::ZERO);
         match is_arriving {
             true => {}
-            false if now < emptied + CATCH_UP => backlog.since = backlog.stopped,
+            false if now < emptied + CATCH_UP => backlog.earlier = Duration::ZERO,
             false => self.backlog = None,
         }
+    }
+}
+
+impl Backlog {
+    fn lag(&self, now: Duration) -> Duration {
+        self.earlier + self.emptied.unwrap_or(now).saturating_sub(self.stopped)
     }
 }
 
@@ -145,7 +160,7 @@ mod tests {
         for now in (1..1000).map(|tenths| SECOND / 10 * tenths) {
             lateness.fall_behind(now - SECOND / 100);
             lateness.catch_up(now);
-            assert!(now - lateness.earliest(now) < 2 * SECOND);
+            assert!(now - lateness.earliest(now) < SECOND / 5);
         }
     }
 }

@@ -20,6 +20,7 @@ pub(super) enum Intake {
     /// in a row: between the two, the runtime learns of what the kernel has received.
     Finishing {
         since: Duration,
+        bytes: u32,
         was_empty: bool,
     },
     /// Input is thrown away, so that a client that is stuck in a write gets on to reading.
@@ -117,7 +118,8 @@ impl Driver {
         if order.inbound >= Inbound::Discard {
             self.discard_requests();
         } else if self.intake == Intake::Open {
-            self.intake = Intake::Finishing { since: self.served_time(), was_empty: false };
+            self.intake =
+                Intake::Finishing { since: self.served_time(), bytes: 0, was_empty: false };
         }
         if order.outbound > Outbound::Replies && self.outflow.takes_frames() {
             self.start_draining(order);

@@ -5,12 +5,16 @@ use crate::{
     error::DisconnectReason,
     message::Closing,
     protocol::{Incoming, Verdict},
+    queue::{Inbound, Outbound},
     transport::{Arrival, Event, Fault, Waste},
 };
 use std::{
     io,
     task::{Context, Poll},
 };
+
+/// So much is read after the order to close, however long that takes.
+const LAST_BYTES: u32 = 512 * 1024;
 
 impl Driver {
     /// Reads from the socket. Returns whether there is something new to look at.
@@ -50,12 +54,16 @@ impl Driver {
         self.context().telemetry.metrics.bytes_in(bytes);
         match self.intake {
             Intake::Discarding => self.work_done += bytes / 1024,
-            Intake::Finishing { since, .. } => {
-                self.intake = Intake::Finishing { since, was_empty: false };
+            Intake::Finishing { since, bytes: before, .. } => {
+                let bytes = before.saturating_add(bytes as u32);
+                self.intake = Intake::Finishing { since, bytes, was_empty: false };
                 // A client that is still there must not put off the end for ever by sending.
                 let is_there = self.disconnect_reason() != Some(DisconnectReason::ConnectionLost);
-                if is_there && since + self.closing_time() <= self.served_time() {
-                    self.end_intake(Intake::Discarding);
+                if is_there
+                    && bytes > LAST_BYTES
+                    && since + self.closing_time() <= self.served_time()
+                {
+                    self.queue.escalate(Inbound::Discard, Outbound::Queued);
                 }
             }
             Intake::Open | Intake::Ended => {}
@@ -65,11 +73,12 @@ impl Driver {
     /// Returns whether that has ended the intake.
     fn found_empty(&mut self) -> bool {
         self.protocol.lateness.catch_up(self.timer.now);
-        let Intake::Finishing { since, was_empty } = self.intake else { return false };
+        let Intake::Finishing { since, bytes, was_empty } = self.intake else { return false };
         if was_empty {
             self.end_intake(Intake::Discarding);
         } else {
-            (self.intake, self.work_done) = (Intake::Finishing { since, was_empty: true }, TURN);
+            (self.intake, self.work_done) =
+                (Intake::Finishing { since, bytes, was_empty: true }, TURN);
         }
         was_empty
     }

@@ -4,7 +4,7 @@ use super::scene::{Framing, Habits, Leaving, Reading};
 use crate::{
     frame_reader::FrameReader,
     frames::{self, BINARY, CLOSE, CONTINUATION, FIN},
-    network::{Tcp, Wire},
+    network::{Path, Tcp, Wire},
     runner::{SECOND, trace},
 };
 use prost::Message as _;
@@ -111,10 +111,11 @@ impl Client {
         }
     }
 
-    /// The calm spell begins: it sends nothing new, and reads all that comes.
+    /// The calm spell begins: it sends nothing new, and reads all that comes, at full speed.
     pub fn calm_down(&mut self) {
         self.habits.count = self.posts;
         self.habits.reading = Reading::Promptly;
+        self.wire.lock().outbound.path.bytes_per_second = Path::FAST;
         self.next_heartbeat = Duration::MAX;
         self.next_control = Duration::MAX;
     }

@@ -53,7 +53,9 @@ pub fn check_bound(world: &World, heap: isize) {
 pub fn check_nothing_is_held(world: &World, heap: isize, counts: Counts) {
     if counts.connections > 0 {
         let seen = world.seen.lock();
-        let stuck = world.clients.iter().find(|client| seen[client.number].ended.is_none());
+        let stuck = world.clients.iter().find(|client| {
+            seen[client.number].ended.is_none() || client.wire.lock().dropped_at.is_none()
+        });
         fault("2: a connection stays for ever", stuck.map(|client| client.number), "");
     } else if heap > PER_THREAD as isize || counts.held_bytes > 0 {
         fault("2: memory is held after all have gone", None, format_args!("{heap} {counts:?}"));
