@@ -7,17 +7,24 @@ use serde::{
     Deserialize, Deserializer,
     de::{DeserializeSeed, Error as _},
 };
-use serde_json::{Map, Value};
-use std::time::Duration;
+use serde_json::Value;
+use std::{collections::BTreeMap, time::Duration};
+
+/// For a rate that is turned on without one.
+const DEFAULT_BURST: u32 = 10;
 
 /// Needs the `serde` feature.
 impl<'de> DeserializeSeed<'de> for ConfigBuilder {
     type Value = Self;
 
     fn deserialize<D: Deserializer<'de>>(mut self, deserializer: D) -> Result<Self, D::Error> {
-        for (key, value) in &<Map<String, Value>>::deserialize(deserializer)? {
+        for (key, value) in <BTreeMap<String, Option<Value>>>::deserialize(deserializer)? {
             let refuse = |why| D::Error::custom(format!("{} {why}", key.escape_debug()));
-            self = self.set(key, value).map_err(refuse)?;
+            // JSON has no such number, and makes a null of it, which would mean off.
+            if value == Some(Value::Null) {
+                return Err(refuse("cannot be nan or inf".into()));
+            }
+            self = self.set(&key, &value.unwrap_or_default()).map_err(refuse)?;
         }
         Ok(self)
     }
@@ -39,10 +46,21 @@ impl<'de> Deserialize<'de> for Config {
 
 impl ConfigBuilder {
     /// An error reads on from the key's name.
-    fn set(self, key: &str, value: &Value) -> Result<Self, String> {
+    pub(crate) fn set(mut self, key: &str, value: &Value) -> Result<Self, String> {
         match key {
             "max_queued_bytes" => Ok(self.max_queued_bytes(usize::from_value(value)?)),
-            "allowed_origin" => self.add_each::<String>(value, Self::allowed_origin),
+            "pace" => {
+                Ok(self.pace(<Option<Duration>>::from_value(value)?.filter(|pace| !pace.is_zero())))
+            }
+            // A count alone is one for each second, and leaves the burst as it is.
+            "rate" | "user_rate" | "address_rate" if let Ok(count) = usize::from_value(value) => {
+                let burst = self.rate_mut(key).map_or(DEFAULT_BURST, |rate| rate.burst);
+                self.set_plain(key, &serde_json::json!({ "per_second": count, "burst": burst }))
+            }
+            // A browser's address bar shows an origin with a slash.
+            "allowed_origin" => self.add_each(value, |builder, origin: String| {
+                builder.allowed_origin(origin.strip_suffix('/').unwrap_or(&origin))
+            }),
             "trusted_proxy" => self.add_each::<String>(value, Self::trusted_proxy),
             "extra_type" => self.add_each(value, Self::extra_type),
             "extra_type_before_login" => self.add_each(value, Self::extra_type_before_login),
@@ -51,17 +69,29 @@ impl ConfigBuilder {
         }
     }
 
-    /// Takes a list, or one item by itself.
+    /// The rate of this name, unless it is off.
+    pub(crate) fn rate_mut(&mut self, key: &str) -> Option<&mut Rate> {
+        match key {
+            "user_rate" => self.config.user_rate.as_mut(),
+            "address_rate" => self.config.address_rate.as_mut(),
+            _ => Some(&mut self.config.rate),
+        }
+    }
+
+    /// Takes a list, a text with commas, or one item by itself.
     fn add_each<T: FromValue>(
         mut self,
         value: &Value,
         add: fn(Self, T) -> Self,
     ) -> Result<Self, String> {
         let items = match value {
-            Value::Array(items) => items.as_slice(),
-            item => std::slice::from_ref(item),
+            Value::Array(items) => items.clone(),
+            Value::String(text) => {
+                text.split(',').filter(|item| !item.trim().is_empty()).map(Value::from).collect()
+            }
+            item => vec![item.clone()],
         };
-        for item in items {
+        for item in &items {
             self = add(self, T::from_value(item)?);
         }
         Ok(self)
@@ -87,6 +117,21 @@ impl ConfigBuilder {
     }
 }
 
+pub(crate) fn parse_size(text: &str) -> Result<usize, &'static str> {
+    let is_number = text.trim().starts_with(|first: char| first.is_ascii_digit());
+    let size = text.trim().parse::<ByteSize>().ok().filter(|_| is_number);
+    size.and_then(|size| size.as_u64().try_into().ok())
+        .ok_or("expected a number of bytes, or a size such as 64KiB or 512MiB")
+}
+
+pub(crate) fn parse_switch(text: &str) -> Option<bool> {
+    match &*text.trim().to_lowercase() {
+        "true" | "t" | "yes" | "y" | "on" | "1" => Some(true),
+        "false" | "f" | "no" | "n" | "off" | "0" => Some(false),
+        _ => None,
+    }
+}
+
 pub(super) trait FromValue: Sized {
     fn from_value(value: &Value) -> Result<Self, String>;
 }
@@ -97,7 +142,10 @@ fn expected(what: &str, found: &Value) -> String {
 
 impl FromValue for bool {
     fn from_value(value: &Value) -> Result<Self, String> {
-        value.as_bool().ok_or_else(|| expected("true or false", value))
+        value
+            .as_bool()
+            .or_else(|| parse_switch(value.as_str()?))
+            .ok_or_else(|| expected("true or false", value))
     }
 }
 
@@ -116,10 +164,9 @@ impl FromValue for i32 {
 impl FromValue for usize {
     fn from_value(value: &Value) -> Result<Self, String> {
         let number = match value {
-            Value::String(text) => text.trim().parse::<ByteSize>().ok().map(|size| size.as_u64()),
-            _ => value.as_u64(),
+            Value::String(text) => parse_size(text).ok(),
+            _ => value.as_u64().and_then(|number| number.try_into().ok()),
         };
-        let number = number.and_then(|number| number.try_into().ok());
         number.ok_or_else(|| expected(r#"a whole number, or a size such as "64KiB""#, value))
     }
 }
@@ -142,14 +189,17 @@ impl FromValue for Rate {
         match Written::deserialize(value) {
             Ok(Written::PerSecond { per_second, burst }) => Ok(Self::per_second(per_second, burst)),
             Ok(Written::PerMinute { per_minute, burst }) => Ok(Self::per_minute(per_minute, burst)),
-            Err(_) => Err(expected("a table of `per_second` or `per_minute`, and `burst`", value)),
+            Err(_) => Err(expected(
+                "a table of `per_second` or `per_minute`, and `burst`, or a count for each second",
+                value,
+            )),
         }
     }
 }
 
 impl<T: FromValue> FromValue for Option<T> {
     fn from_value(value: &Value) -> Result<Self, String> {
-        if value.is_null() || value == "off" {
+        if value.is_null() || value.as_str().is_some_and(|text| text.trim() == "off") {
             return Ok(None);
         }
         T::from_value(value).map(Some).map_err(|why| format!(r#"{why} ("off" turns it off)"#))

@@ -9,6 +9,8 @@ mod rate;
 
 pub(crate) use address::parse_address;
 pub use check::ConfigError;
+#[cfg(feature = "cli")]
+pub(crate) use deserialize::{parse_size, parse_switch};
 pub use rate::Rate;
 
 use crate::{message::ClientMessage, proto::MessageType};

@@ -18,7 +18,7 @@ use std::{fmt, sync::Arc};
 #[derive(Clone)]
 pub struct Forwarder {
     hub: Hub,
-    queue: Arc<SendQueue>,
+    pub(crate) queue: Arc<SendQueue>,
 }
 
 impl<S> Connection<S> {

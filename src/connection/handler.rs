@@ -6,7 +6,11 @@ use crate::{
     message::{CheckedMessage, ClientMessage},
 };
 use http::{HeaderMap, Uri};
-use std::{fmt, net::IpAddr, sync::Arc};
+use std::{
+    fmt,
+    net::IpAddr,
+    sync::{Arc, OnceLock},
+};
 
 /// A relay's logic. Write the methods as `async fn`.
 ///
@@ -123,6 +127,17 @@ pub struct Admission<'a> {
     pub uri: &'a Uri,
     /// The request's headers.
     pub headers: &'a HeaderMap,
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the gateway asks"))]
+    pub(crate) is_from_trusted_proxy: bool,
+    pub(crate) answer_headers: OnceLock<HeaderMap>,
+}
+
+impl Admission<'_> {
+    /// Sets further headers of the answer, whether that upgrades or refuses.
+    #[cfg(feature = "cli")]
+    pub(crate) fn answer_with(&self, headers: HeaderMap) {
+        _ = self.answer_headers.set(headers);
+    }
 }
 
 impl fmt::Debug for Admission<'_> {

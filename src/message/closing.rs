@@ -13,12 +13,14 @@ pub struct Closing {
     pub error: Option<Error>,
     /// The request that the error answers.
     pub reply_to: ReplyTo,
+    /// The Close frame's reason, in place of the catalog's.
+    pub text: Option<String>,
 }
 
 impl Closing {
     /// Ends with the Close frame alone.
     pub fn silent(reason: DisconnectReason) -> Self {
-        Self { reason, error: None, reply_to: ReplyTo::default() }
+        Self { reason, error: None, reply_to: ReplyTo::default(), text: None }
     }
 
     /// Ends with `error`, which must have a close code.

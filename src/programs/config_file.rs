@@ -1,8 +1,7 @@
 //! The TOML file of `--config`.
 
-use crate::ConfigBuilder;
+use crate::config::parse_switch;
 use clap::{Arg, ArgAction};
-use serde::de::DeserializeSeed;
 use std::{
     ffi::OsString,
     fs,
@@ -10,11 +9,13 @@ use std::{
 };
 use toml::{Table, Value};
 
-/// The keys that have not been taken yet. Empty if there is no file.
+/// Empty if there is no file.
 #[derive(Default)]
 pub struct ConfigFile {
     path: PathBuf,
+    /// Those that have not been taken yet.
     keys: Table,
+    taken: Vec<String>,
 }
 
 impl ConfigFile {
@@ -26,7 +27,7 @@ impl ConfigFile {
             let before = mistake.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             refuse(format!("line {}: {}", before.split('\n').count(), mistake.message()))
         })?;
-        Ok(Self { path: path.into(), keys })
+        Ok(Self { path: path.into(), keys, taken: Vec::new() })
     }
 
     /// Drops a key that a flag or a variable overrides.
@@ -41,19 +42,22 @@ impl ConfigFile {
         let is_switch = matches!(flag.get_action(), ArgAction::SetTrue);
         let is_path =
             flag.get_value_names().is_some_and(|names| names.iter().any(|name| name == "FILE"));
-        let value: OsString = match self.keys.remove(key) {
+        let value = self.keys.remove(key);
+        self.taken.extend(value.as_ref().map(|_| key.into()));
+        let value: OsString = match value {
             None => return Ok(None),
             Some(Value::Boolean(is_on)) if is_switch => return Ok(is_on.then_some(word)),
+            Some(Value::String(text)) if is_switch => {
+                let is_on = parse_switch(&text)
+                    .ok_or_else(|| format!("{} must be true or false", self.name(key)))?;
+                return Ok(is_on.then_some(word));
+            }
             // So that the file means the same wherever the program is started.
             Some(Value::String(path)) if is_path => self.path.with_file_name("").join(path).into(),
-            Some(Value::String(text)) if !is_switch => text.into(),
+            Some(Value::String(text)) => text.into(),
             Some(Value::Integer(number)) if !is_switch => number.to_string().into(),
             Some(other) => {
-                return Err(format!(
-                    "{}: {key} cannot be a {}",
-                    self.path.display(),
-                    other.type_str()
-                ));
+                return Err(format!("{} cannot be a {}", self.name(key), other.type_str()));
             }
         };
         word.push("=");
@@ -61,11 +65,23 @@ impl ConfigFile {
         Ok(Some(word))
     }
 
-    /// Lays the remaining keys over `defaults`.
-    pub fn apply(self, defaults: ConfigBuilder) -> Result<ConfigBuilder, String> {
-        defaults
-            .deserialize(self.keys)
-            .map_err(|why| format!("{}: {}", self.path.display(), why.message()))
+    /// The keys that have not been taken, as the library reads them.
+    pub fn limits(&self) -> impl Iterator<Item = (&str, Result<serde_json::Value, String>)> {
+        self.keys.iter().map(|(key, value)| match serde_json::to_value(value) {
+            // JSON has no such number, and its null means off.
+            Ok(serde_json::Value::Null) | Err(_) => {
+                (key.as_str(), Err(format!("{} cannot be nan or inf", self.name(key))))
+            }
+            Ok(value) => (key.as_str(), Ok(value)),
+        })
+    }
+
+    pub fn had(&self, key: &str) -> bool {
+        self.keys.contains_key(key) || self.taken.iter().any(|taken| taken == key)
+    }
+
+    pub fn name(&self, key: &str) -> String {
+        format!("{}: {}", self.path.display(), key.escape_debug())
     }
 }
 

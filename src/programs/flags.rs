@@ -1,6 +1,6 @@
 //! The flags of a server.
 
-use super::{limits::LimitFlags, logging::LogFormat};
+use super::logging::LogFormat;
 use clap::Args;
 use humantime::parse_duration;
 use std::{path::PathBuf, time::Duration};
@@ -46,8 +46,13 @@ pub struct ServerFlags {
         value_name = "FORMAT"
     )]
     pub log_format: LogFormat,
-    #[command(flatten)]
-    pub limits: LimitFlags,
+}
+
+impl ServerFlags {
+    /// `plain` is `ws` or `http`.
+    pub fn scheme(&self, plain: &str) -> String {
+        format!("{plain}{}", if self.tls_cert.is_some() { "s" } else { "" })
+    }
 }
 
 /// `Targets` alone would take a misspelt level for a target's name, and log nothing.

@@ -3,7 +3,6 @@
 pub mod echo;
 pub mod gateway;
 
-mod arguments;
 mod config_file;
 mod flags;
 mod histogram;
@@ -11,14 +10,14 @@ mod limits;
 mod logging;
 mod metrics;
 mod serve;
+mod settings;
 mod signals;
 
-use arguments::parse_arguments;
 use config_file::ConfigFile;
 use flags::ServerFlags;
-use limits::parse_size;
 use metrics::MetricsAt;
-use serve::{Program, Site, run};
+use serve::{Program, run};
+use settings::Settings;
 
 use std::{
     io::{self, Write},
@@ -28,14 +27,17 @@ use std::{
 /// A cause that fits one line.
 type Failure = Box<dyn std::error::Error>;
 
-fn exit_code(outcome: Result<(), Failure>) -> ExitCode {
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(cause) => {
-            eprintln!("error: {cause}");
-            ExitCode::FAILURE
-        }
-    }
+/// Reads the settings and runs `program`. A failure is one line on standard error.
+fn main<Flags: clap::Parser>(
+    program: impl FnOnce(Settings<Flags>) -> Result<(), Failure>,
+) -> ExitCode {
+    let (cause, code) = match Settings::read(std::env::args_os().collect()).map(program) {
+        Ok(Ok(())) => return ExitCode::SUCCESS,
+        Ok(Err(cause)) => (cause, 1),
+        Err(misuse) => (misuse, 2),
+    };
+    eprintln!("error: {cause}");
+    ExitCode::from(code)
 }
 
 /// Unlike `print!`, it does not panic when the reader has gone, as `head` does.

@@ -1,14 +1,15 @@
 //! Starts a server and stops it.
 
 use super::{
-    Failure, MetricsAt, ServerFlags,
+    Failure, MetricsAt, ServerFlags, Settings,
     logging::{self, Log},
     metrics, print,
     signals::{Command, Signals},
 };
-use crate::{Config, Error, ErrorCode, Handler, Listener, Server, Tls};
+use crate::{Config, Error, ErrorCode, Handler, Hub, Listener, Server, Tls};
 use axum::{Router, http::StatusCode, routing::get};
-use std::{io, sync::Arc};
+use clap::Parser;
+use std::{io, net::SocketAddr, sync::Arc};
 use tokio::{
     net::{TcpListener, TcpSocket, lookup_host},
     runtime,
@@ -20,30 +21,40 @@ const SPARE_DESCRIPTORS: u64 = 64;
 /// Room for the reconnects that follow a restart.
 const BACKLOG: u32 = 4096;
 
-/// What a binary adds to its handler.
-pub trait Program: Handler {
+/// What a program adds to its handler.
+pub(super) trait Program: Handler + Sized {
+    type Flags: Parser + AsRef<ServerFlags>;
+
     const SOCKETS_PER_CLIENT: u64 = 1;
 
+    fn config(settings: &Settings<Self::Flags>) -> Result<Config, Failure>;
+
+    fn metrics_at(flags: &Self::Flags) -> MetricsAt;
+
+    /// Returns the routes beside the WebSocket, the probes and the metrics too.
+    async fn start(
+        settings: &Settings<Self::Flags>,
+        hub: &Hub,
+        address: SocketAddr,
+    ) -> Result<(Self, Router), Failure>;
+
     /// False while something that it depends on is down.
-    fn is_ready(&self) -> impl Future<Output = bool> + Send {
-        async { true }
+    fn is_ready(&self) -> bool {
+        true
+    }
+
+    /// Reads its own certificates again.
+    fn reload(&self) {}
+
+    async fn shut_down(&self, server: &Server<Arc<Self>>) -> Result<(), Failure> {
+        server.shutdown().await;
+        Ok(())
     }
 }
 
-/// What a binary serves.
-pub struct Site<H> {
-    pub handler: H,
-    /// Beside the WebSocket, the probes and the metrics.
-    pub routes: Router,
-}
-
-/// Serves until a signal. `make_site` gets the server's HTTP URL, once logs and metrics are set up.
-pub fn run<H: Program>(
-    flags: &ServerFlags,
-    config: &Config,
-    metrics_at: MetricsAt,
-    make_site: impl AsyncFnOnce(&str) -> Result<Site<H>, Failure>,
-) -> Result<(), Failure> {
+/// Serves until a signal.
+pub(super) fn run<P: Program>(settings: Settings<P::Flags>) -> Result<(), Failure> {
+    let (config, flags) = (P::config(&settings)?, settings.flags.as_ref());
     let log = logging::start(flags.log.clone(), flags.log_format)?;
     let mut builder = match flags.workers {
         Some(1) => runtime::Builder::new_current_thread(),
@@ -52,21 +63,22 @@ pub fn run<H: Program>(
     if let Some(workers) = flags.workers {
         builder.worker_threads(workers.into());
     }
-    builder.enable_all().build()?.block_on(serve(flags, config, metrics_at, &log, make_site))
+    builder.enable_all().build()?.block_on(serve::<P>(settings, config, &log))
 }
 
-async fn serve<H: Program>(
-    flags: &ServerFlags,
-    config: &Config,
-    metrics_at: MetricsAt,
+async fn serve<P: Program>(
+    settings: Settings<P::Flags>,
+    config: Config,
     log: &Log,
-    make_site: impl AsyncFnOnce(&str) -> Result<Site<H>, Failure>,
 ) -> Result<(), Failure> {
     // Everything that can fail comes before the first line of the log.
+    let (flags, metrics_at) = (settings.flags.as_ref(), P::metrics_at(&settings.flags));
     let tls = read_tls(flags)?;
-    let tcp = bind(&flags.listen).await?;
+    let tcp = bind(&flags.listen).await.map_err(|why| settings.sources.blame("listen", why))?;
     let metrics_tcp = match metrics_at {
-        MetricsAt::Address(own) => Some(bind(&own.to_string()).await?),
+        MetricsAt::Address(own) => Some(
+            bind(&own.to_string()).await.map_err(|why| settings.sources.blame("metrics", why))?,
+        ),
         MetricsAt::MainAddress | MetricsAt::Off => None,
     };
     let metrics = if metrics_at == MetricsAt::Off {
@@ -74,12 +86,12 @@ async fn serve<H: Program>(
     } else {
         metrics::install(log.dropped.clone())?
     };
-    let (address, secure) = (tcp.local_addr()?, if tls.is_some() { "s" } else { "" });
-    let Site { handler, routes } = make_site(&format!("http{secure}://{address}/")).await?;
+    let (hub, address) = (Hub::new(config), tcp.local_addr()?);
+    let (program, routes) = P::start(&settings, &hub, address).await?;
 
-    let handler = Arc::new(handler);
-    let server = Server::new(config.clone(), handler.clone());
-    let mut app = base_routes(&server, handler).merge(routes);
+    let program = Arc::new(program);
+    let server = Server::with_hub(hub, program.clone());
+    let mut app = base_routes(&server, program.clone()).merge(routes);
     match metrics_tcp {
         Some(tcp) => {
             info!("metrics at http://{}/metrics", tcp.local_addr()?);
@@ -88,22 +100,25 @@ async fn serve<H: Program>(
         }
         None => app = app.merge(metrics),
     }
-    raise_descriptor_limit(config.max_connections() as u64, H::SOCKETS_PER_CLIENT);
+    raise_descriptor_limit(server.hub().config().max_connections() as u64, P::SOCKETS_PER_CLIENT);
     let signals = Signals::listen()?;
-    print(&format!("listening on ws{secure}://{address}/ws\n"))?;
+    print(&format!("listening on {}://{address}/ws\n", flags.scheme("ws")))?;
 
     let listener = match &tls {
         Some(tls) => Listener::with_tls(tcp, tls.clone()),
         None => tcp.into(),
     };
-    tokio::join!(server.serve_app(listener, app), obey(signals, &server, tls.as_ref(), flags));
-    Ok(())
+    tokio::join!(
+        server.serve_app(listener, app),
+        obey(signals, &server, &*program, tls.as_ref(), flags)
+    )
+    .1
 }
 
-fn base_routes<H: Program>(server: &Server<Arc<H>>, program: Arc<H>) -> Router {
+fn base_routes<P: Program>(server: &Server<Arc<P>>, program: Arc<P>) -> Router {
     let hub = server.hub().clone();
     let readiness = async move || {
-        if hub.is_ready() && program.is_ready().await {
+        if hub.is_ready() && program.is_ready() {
             Ok("ok\n")
         } else {
             Err(Error::new(ErrorCode::SERVICE_UNAVAILABLE))
@@ -121,15 +136,17 @@ fn base_routes<H: Program>(server: &Server<Arc<H>>, program: Arc<H>) -> Router {
 }
 
 /// The first signal to stop drains the server and shuts it down. A second ends the process at once.
-async fn obey<H: Handler>(
+async fn obey<P: Program>(
     mut signals: Signals,
-    server: &Server<H>,
+    server: &Server<Arc<P>>,
+    program: &P,
     tls: Option<&Tls>,
     flags: &ServerFlags,
-) {
+) -> Result<(), Failure> {
     let mut until_stop = async || {
         while let Command::Reload = signals.next().await {
             reload(tls, flags);
+            program.reload();
         }
     };
     until_stop().await;
@@ -140,10 +157,10 @@ async fn obey<H: Handler>(
             tokio::time::sleep(flags.drain_delay).await;
         }
         info!("shutting down");
-        server.shutdown().await;
+        program.shut_down(server).await
     };
     tokio::select! {
-        () = stop => {}
+        outcome = stop => outcome,
         () = until_stop() => std::process::exit(1),
     }
 }

@@ -63,7 +63,8 @@ impl SendQueue {
         }
         if state.outbound() > Outbound::Replies
             && state.backlog.len() == 0
-            && let Some(error) = state.fatal_error.take()
+            && let Some(farewell) = &mut state.farewell
+            && let Some(error) = farewell.error.take()
         {
             output.push_binary(&error);
             from_backlog += 1;

@@ -70,8 +70,7 @@ struct State {
     /// What the actor last took included a reply, and the socket has not taken all of it.
     reply_is_unwritten: bool,
     close: Option<CloseOrder>,
-    /// Apart from the backlog, so that nothing that frees memory loses it.
-    fatal_error: Option<Box<Bytes>>,
+    farewell: Option<Box<order::Farewell>>,
     user: Option<UserId>,
     login: Option<Box<Login>>,
     /// Where in the backlog the reply to a login goes, so that no push overtakes it.
@@ -196,6 +195,16 @@ impl SendQueue {
         if state.close.is_none() {
             state.attachment = attachment;
         }
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn is_logged_in(&self) -> bool {
+        self.state.lock().user.is_some()
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn takes_replies(&self) -> bool {
+        self.state.lock().outbound() == Outbound::Replies
     }
 
     /// Has the actor look again at what it waits for.

@@ -1,10 +1,12 @@
 //! The order to close a connection.
 
-use super::SendQueue;
+use super::{SendQueue, State};
 use crate::{
     error::{CloseCode, DisconnectReason},
     message::{Closing, encode_error},
 };
+use bytes::Bytes;
+use parking_lot::MutexGuard;
 
 /// An order can only become more severe, in each direction by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,9 +41,16 @@ pub(crate) enum Outbound {
     Nothing,
 }
 
-impl CloseOrder {
-    /// Only a sanction or abuse discards what was accepted.
-    fn of(closing: &Closing) -> Self {
+/// What is said last. It is apart from the backlog, so that nothing that frees memory loses it.
+#[derive(Debug, Default)]
+pub(super) struct Farewell {
+    pub error: Option<Bytes>,
+    pub text: Option<String>,
+}
+
+impl SendQueue {
+    /// Ends the connection. Returns false if it was ending already. Only a sanction or abuse discards what was accepted.
+    pub(crate) fn close(&self, closing: Closing) -> bool {
         use DisconnectReason::*;
         let (inbound, outbound) = match closing.reason {
             Shutdown | Maintenance => (Inbound::Hurry, Outbound::Replies),
@@ -51,50 +60,49 @@ impl CloseOrder {
             Evicted => (Inbound::Finish, Outbound::Farewell),
             _ => (Inbound::Discard, Outbound::Queued),
         };
-        Self { reason: closing.reason, code: closing.close_code(), inbound, outbound }
+        self.close_with(closing, inbound, outbound)
     }
-}
 
-impl SendQueue {
-    /// Ends the connection. Returns false if it was ending already.
-    ///
     /// The first order says why, unless it is still waiting for replies when a sanction comes.
-    pub(crate) fn close(&self, closing: Closing) -> bool {
-        let (mut state, mut order) = (self.state.lock(), CloseOrder::of(&closing));
+    pub(crate) fn close_with(
+        &self,
+        closing: Closing,
+        inbound: Inbound,
+        outbound: Outbound,
+    ) -> bool {
+        let (mut state, code) = (self.state.lock(), closing.close_code());
+        let Closing { reason, error, reply_to, text } = closing;
         let was_open = state.close.is_none();
-        let is_told = match state.close {
-            Some(first)
-                if first.outbound > Outbound::Replies || order.inbound < Inbound::Discard =>
-            {
-                order = CloseOrder {
-                    inbound: first.inbound.max(order.inbound),
-                    outbound: first.outbound.max(order.outbound),
-                    ..first
-                };
-                false
-            }
-            _ => true,
-        };
+        let is_told = state
+            .close
+            .is_none_or(|first| first.outbound == Outbound::Replies && inbound >= Inbound::Discard);
         if is_told {
-            let limit = self.config.max_envelope_bytes;
-            state.fatal_error = closing
-                .error
+            let error = error
                 .as_ref()
-                .map(|error| encode_error(error, &closing.reply_to, limit).into());
+                .map(|error| encode_error(error, &reply_to, self.config.max_envelope_bytes));
+            state.farewell = Some(Box::new(Farewell { error, text }));
+            state.close = Some(CloseOrder { reason, code, inbound, outbound });
         }
-        state.close = Some(order);
         state.attachment = None;
-        self.wake_actor(state);
+        self.raise(state, inbound, outbound);
         self.room.notify_waiters();
-        if let Some(error) = &closing.error {
-            self.record(error, &closing.reply_to, is_told);
+        if let Some(error) = &error {
+            self.record(error, &reply_to, is_told);
         }
         was_open
     }
 
     /// Makes the order at least this severe, if there is one.
     pub(crate) fn escalate(&self, inbound: Inbound, outbound: Outbound) {
-        let mut state = self.state.lock();
+        self.raise(self.state.lock(), inbound, outbound);
+    }
+
+    /// The Close frame's reason, if the order brought its own.
+    pub(crate) fn close_text(&self) -> Option<String> {
+        self.state.lock().farewell.as_mut()?.text.take()
+    }
+
+    fn raise(&self, mut state: MutexGuard<'_, State>, inbound: Inbound, outbound: Outbound) {
         let Some(order) = &mut state.close else { return };
         (order.inbound, order.outbound) =
             (order.inbound.max(inbound), order.outbound.max(outbound));

@@ -30,7 +30,7 @@ pub(super) fn set_peer(extensions: &mut Extensions, peer: SocketAddr) {
     extensions.insert(axum::extract::ConnectInfo(peer));
 }
 
-fn peer(extensions: &Extensions) -> Option<SocketAddr> {
+pub(super) fn peer(extensions: &Extensions) -> Option<SocketAddr> {
     #[cfg(feature = "axum")]
     if let Some(axum::extract::ConnectInfo(peer)) = extensions.get() {
         return Some(*peer);

@@ -4,6 +4,7 @@ use super::{Server, exchange::Exchange};
 use crate::{
     client::{Client, ClientError, ClientOptions},
     connection::Handler,
+    transport::Socket,
 };
 use std::net::Ipv4Addr;
 
@@ -22,8 +23,12 @@ impl<H: Handler> Server<H> {
     /// Like [`client`](Self::client), with options such as headers. *Needs the `client` feature.*
     pub async fn client_with(&self, options: ClientOptions) -> Result<Client, ClientError> {
         let (client_end, server_end) = tokio::io::duplex(PIPE_BYTES);
-        let exchange = Exchange::new(self.hub.context().clone(), (Ipv4Addr::LOCALHOST, 0).into());
-        tokio::spawn(exchange.serve_http(server_end, self.service()));
+        self.serve_in_memory(server_end);
         options.open(Box::new(client_end), &"ws://localhost/ws".parse().expect("it is a URL")).await
+    }
+
+    pub(crate) fn serve_in_memory(&self, socket: impl Socket) {
+        let exchange = Exchange::new(self.hub.context().clone(), (Ipv4Addr::LOCALHOST, 0).into());
+        tokio::spawn(exchange.serve_http(socket, self.service()));
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{
     Server,
-    address::client_address,
+    address::{client_address, peer},
     handshake::{self, BadRequest, refuse, rest_response},
     upgraded,
 };
@@ -19,8 +19,7 @@ use hyper::upgrade::OnUpgrade;
 use std::{
     convert::Infallible,
     fmt,
-    net::IpAddr,
-    sync::Once,
+    sync::{Once, OnceLock},
     task::{Context, Poll},
 };
 
@@ -60,13 +59,23 @@ impl<H: Handler> UpgradeService<H> {
                 return bad.response();
             }
         };
-        match self.admit(&request, address).await {
+        let admission = Admission {
+            address,
+            uri: &request.uri,
+            headers: &request.headers,
+            is_from_trusted_proxy: peer(&request.extensions)
+                .is_some_and(|peer| context.config.is_trusted_proxy(peer.ip().to_canonical())),
+            answer_headers: OnceLock::new(),
+        };
+        let mut response = match self.admit(&admission).await {
             Ok((registration, state)) => {
                 tokio::spawn(self.server.open_after(upgrade, registration, state));
                 switching
             }
             Err(error) => rest_response(&error),
-        }
+        };
+        response.headers_mut().extend(admission.answer_headers.into_inner().unwrap_or_default());
+        response
     }
 
     fn check(&self, request: &mut Parts) -> Result<(Response<String>, OnUpgrade), BadRequest> {
@@ -80,11 +89,8 @@ impl<H: Handler> UpgradeService<H> {
         }
     }
 
-    async fn admit(
-        &self,
-        request: &Parts,
-        address: Option<IpAddr>,
-    ) -> Result<(Registration, H::State), Error> {
+    async fn admit(&self, admission: &Admission<'_>) -> Result<(Registration, H::State), Error> {
+        let address = admission.address;
         let Server { hub, handler, .. } = &self.server;
         let ServerContext { config, clock, telemetry, .. } = &**hub.context();
         if address.is_none() {
@@ -98,8 +104,7 @@ impl<H: Handler> UpgradeService<H> {
             error
         })?;
         let mut state = H::State::default();
-        let admission = Admission { address, uri: &request.uri, headers: &request.headers };
-        let hook = catching_panics(async { handler.admit(&admission, &mut state).await });
+        let hook = catching_panics(async { handler.admit(admission, &mut state).await });
         if let Err(error) =
             clock.timeout(config.handler_timeout, hook).await.unwrap_or_else(|_| Err(timed_out()))
         {

@@ -188,7 +188,7 @@ impl Transport {
     }
 
     /// Reads on by at most one frame. `None` is the end of input.
-    #[cfg(feature = "internals")]
+    #[cfg(any(feature = "cli", feature = "internals"))]
     pub fn poll_arrival(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Option<Arrival>>> {
         loop {
             if let Some(arrival) = self.next_arrival() {
@@ -232,6 +232,7 @@ impl Transport {
     }
 
     /// Adds a Ping to the output.
+    #[cfg(any(feature = "cli", feature = "internals"))]
     pub fn queue_ping(&mut self, payload: Bytes) {
         self.queue_frame(Frame::ping(payload));
     }

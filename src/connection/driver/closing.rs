@@ -202,6 +202,6 @@ impl Driver {
             (DisconnectReason::ClientClosed(_), _) | (_, None) => "",
             (_, Some(entry)) => entry.description,
         };
-        self.transport.queue_close(order.code, text);
+        self.transport.queue_close(order.code, self.queue.close_text().as_deref().unwrap_or(text));
     }
 }

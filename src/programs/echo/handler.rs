@@ -1,7 +1,6 @@
 //! The echo handler.
 
 use super::login::{self, LoginMode};
-use crate::programs::Program;
 use crate::{
     CheckedMessage, ClientMessage, Connection, Error, ErrorCode, Handler, catalog::Entry,
     proto::MessageType,
@@ -9,8 +8,6 @@ use crate::{
 use std::time::Duration;
 
 pub struct Echo(pub LoginMode);
-
-impl Program for Echo {}
 
 impl Handler for Echo {
     type State = ();

@@ -6,19 +6,19 @@ mod handler;
 mod login;
 mod playground;
 
-use super::{ConfigFile, Failure, MetricsAt, ServerFlags, Site, print};
-use crate::Config;
+use super::{Failure, MetricsAt, Program, ServerFlags, Settings, limits, print};
+use crate::{Config, Hub};
 use axum::Router;
 use clap::{Parser, Subcommand, builder::BoolishValueParser};
 use export::Format;
 use handler::Echo;
 use login::LoginMode;
-use std::process::ExitCode;
+use std::{net::SocketAddr, process::ExitCode};
 
 /// Returns every valid Sovereign message to its sender, and answers the rest with the documented error.
 #[derive(Parser)]
 #[command(name = "sovereign-echo", version, args_conflicts_with_subcommands = true)]
-struct Flags {
+pub(super) struct Flags {
     #[command(subcommand)]
     command: Option<Command>,
     /// Whether clients log in [default: none]
@@ -50,27 +50,45 @@ enum Command {
 
 /// Runs `sovereign-echo`.
 pub fn main() -> ExitCode {
-    let (flags, file) = super::parse_arguments::<Flags>();
-    super::exit_code(match &flags.command {
-        None => serve(&flags, file),
-        Some(Command::Explain { code }) => explain::explain(code).and_then(|text| print(&text)),
+    super::main(|settings: Settings<Flags>| match &settings.flags.command {
+        None => super::run::<Echo>(settings),
+        Some(Command::Explain { code }) => print(&explain::explain(code)?),
         Some(Command::Catalog { format }) => print(&export::export(*format)),
     })
 }
 
-fn serve(flags: &Flags, file: ConfigFile) -> Result<(), Failure> {
-    let mut builder = flags.server.limits.apply(Config::builder().login_required(false), file)?;
-    if let Some(login) = flags.login {
-        builder = builder.login_required(login == LoginMode::Any);
+impl AsRef<ServerFlags> for Flags {
+    fn as_ref(&self) -> &ServerFlags {
+        &self.server
     }
-    let config = builder.build()?;
-    super::run(&flags.server, &config, flags.metrics, async |home| {
+}
+
+impl Program for Echo {
+    type Flags = Flags;
+
+    fn config(Settings { flags, sources }: &Settings<Flags>) -> Result<Config, Failure> {
+        let mut builder = limits::apply(sources, Config::builder().login_required(false))?;
+        if let Some(login) = flags.login {
+            builder = builder.login_required(login == LoginMode::Any);
+        }
+        sources.build(builder)
+    }
+
+    fn metrics_at(flags: &Flags) -> MetricsAt {
+        flags.metrics
+    }
+
+    async fn start(
+        Settings { flags, .. }: &Settings<Flags>,
+        hub: &Hub,
+        address: SocketAddr,
+    ) -> Result<(Self, Router), Failure> {
         let mut routes = Router::new();
         if !flags.no_playground {
-            routes = playground::routes(&config);
-            tracing::info!("playground at {home}");
+            routes = playground::routes(hub.config());
+            tracing::info!("playground at {}://{address}/", flags.server.scheme("http"));
         }
-        let login = if config.login_required() { LoginMode::Any } else { LoginMode::None };
-        Ok(Site { handler: Echo(login), routes })
-    })
+        let login = if hub.config().login_required() { LoginMode::Any } else { LoginMode::None };
+        Ok((Echo(login), routes))
+    }
 }

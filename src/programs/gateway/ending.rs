@@ -1,7 +1,7 @@
 //! What a client is told when its upstream refuses it or ends.
 
 use super::upstream::ConnectError;
-use crate::{CloseCode, Error, ErrorCode, proto};
+use crate::{CloseCode, Error, ErrorCode, dial::HandshakeError, proto};
 use http::StatusCode;
 
 /// The upstream's latest envelope, as far as it may explain a close.
@@ -53,26 +53,38 @@ impl LastWords {
 }
 
 /// The answer to a client's handshake when the upstream's has failed.
-pub fn refusal(failure: ConnectError) -> Error {
-    let ConnectError::Refused { status, retry_after } = failure else {
-        return unavailable().with_cause(failure);
+pub(super) fn refusal(failure: &ConnectError) -> Error {
+    let ConnectError::Answered(HandshakeError::Refused(refusal)) = failure else {
+        return unavailable().with_cause(failure.to_string());
     };
-    let error = match status {
-        _ if !failure.is_about_the_client() => unavailable(),
+    let error = match refusal.response.status() {
         StatusCode::UNAUTHORIZED => ErrorCode::INVALID_CREDENTIAL.into(),
         StatusCode::TOO_MANY_REQUESTS => ErrorCode::RATE_LIMITED.into(),
-        _ => {
-            let mut entry = *ErrorCode::INVALID_ENVELOPE.entry().expect("it is in the catalog");
-            (entry.http_status, entry.message) =
-                (status.as_u16(), "The relay refuses this request");
-            entry.into()
+        status if matches!(status.as_u16(), 403 | 414 | 431) => {
+            with_status(ErrorCode::INVALID_ENVELOPE, status, "The relay refuses this request")
         }
+        _ => unavailable(),
     };
-    match retry_after {
+    match refusal.retry_after() {
         Some(wait) => error.with_retry_after(wait),
         None => error,
     }
-    .with_cause(failure)
+    .with_cause(failure.to_string())
+}
+
+pub fn loop_detected() -> Error {
+    let error = with_status(
+        ErrorCode::SERVICE_UNAVAILABLE,
+        StatusCode::LOOP_DETECTED,
+        "The request has come in a loop",
+    );
+    error.with_cause("the upstream leads back to this gateway")
+}
+
+fn with_status(code: ErrorCode, status: StatusCode, message: &'static str) -> Error {
+    let mut entry = *code.entry().expect("it is in the catalog");
+    (entry.http_status, entry.message) = (status.as_u16(), message);
+    entry.into()
 }
 
 pub fn unavailable() -> Error {

@@ -1,57 +1,23 @@
 //! The handler: it opens each client's link, and sends the client's envelopes up it.
 
 use super::{
-    ending, frames,
-    health::Health,
-    link::{GOING_AWAY, Link, Until, Upward, Waiter},
-    socket::Socket,
-    upstream::Upstream,
+    Gateway, Shared, ending,
+    link::{self, GOING_AWAY},
+    outbox::Outbox,
+    upstream::ConnectError,
 };
-use crate::programs::Program;
 use crate::{
     Admission, CheckedMessage, ClientMessage, CloseCode, Connection, DisconnectReason, Error,
-    Handler,
+    Handler, dial::HandshakeError, transport::Transport,
 };
-use std::{sync::Arc, time::Duration};
-use tokio::{
-    runtime::Handle,
-    sync::{mpsc, oneshot},
-    task::JoinHandle,
-    time::timeout,
-};
-
-/// The envelopes that may wait for a link, which writes them together.
-const MAX_UPWARD: usize = 32;
-/// The call for a larger envelope lasts until that is written, so the memory budget counts it.
-const SMALL_BYTES: usize = 512;
-/// For the goodbye on behalf of a client whose own upgrade failed.
-const UNUSED_CLOSE: Duration = Duration::from_secs(1);
-
-pub struct Gateway {
-    upstream: Arc<Upstream>,
-    health: Health,
-}
+use std::sync::Arc;
+use tokio::{runtime::Handle, time::timeout};
 
 #[derive(Default)]
-pub struct Client {
+pub(in crate::programs) struct Client {
     /// From the admission until the WebSocket is open.
-    socket: Option<Box<Socket>>,
-    link: Option<(mpsc::Sender<Upward>, JoinHandle<()>)>,
-}
-
-impl Gateway {
-    pub fn start(upstream: Upstream) -> Self {
-        let upstream = Arc::new(upstream);
-        Self { health: Health::start(upstream.clone()), upstream }
-    }
-}
-
-impl Program for Gateway {
-    const SOCKETS_PER_CLIENT: u64 = 2;
-
-    async fn is_ready(&self) -> bool {
-        self.health.check().await
-    }
+    socket: Option<Box<Transport>>,
+    outbox: Arc<Outbox>,
 }
 
 impl Handler for Gateway {
@@ -59,27 +25,36 @@ impl Handler for Gateway {
 
     /// Connecting here lets a client be refused with 503, which is what makes Sovereign's app back off.
     async fn admit(&self, request: &Admission<'_>, client: &mut Client) -> Result<(), Error> {
-        if !self.health.is_up() && !self.health.check().await {
+        let Shared { upstream, health, .. } = &*self.0;
+        if upstream.proxy.has_seen(request) {
+            return Err(ending::loop_detected());
+        }
+        if !health.is_worth_trying().await {
             return Err(ending::unavailable());
         }
-        match self.upstream.connect(Some(request)).await {
-            Ok(socket) => client.socket = Some(Box::new(socket)),
+        match upstream.connect(Some(request)).await {
+            Ok((socket, headers)) => {
+                health.client_succeeded();
+                request.answer_with(upstream.proxy.response_headers(&headers));
+                client.socket = Some(Box::new(socket));
+                Ok(())
+            }
             Err(failure) => {
-                if !failure.is_about_the_client() {
-                    self.health.request_probe();
+                if let ConnectError::Answered(HandshakeError::Refused(refusal)) = &failure {
+                    request
+                        .answer_with(upstream.proxy.response_headers(refusal.response.headers()));
                 }
-                return Err(ending::refusal(failure));
+                if !failure.may_be_about_the_request() {
+                    health.suspect();
+                }
+                Err(ending::refusal(&failure))
             }
         }
-        Ok(())
     }
 
     async fn on_connect(&self, conn: &mut Connection<Client>) -> Result<(), Error> {
         let socket = conn.state_mut().socket.take().expect("it was admitted");
-        let (link, (sender, upward)) =
-            (Link::new(*socket, conn.forwarder(), conn.id()), mpsc::channel(MAX_UPWARD));
-        let task = tokio::spawn(link.run(upward, self.upstream.timeout, self.health.clone()));
-        conn.state_mut().link = Some((sender, task));
+        link::spawn(self.0.clone(), *socket, conn.forwarder(), conn.state().outbox.clone());
         Ok(())
     }
 
@@ -88,21 +63,13 @@ impl Handler for Gateway {
         conn: &mut Connection<Client>,
         message: CheckedMessage,
     ) -> Result<(), Error> {
-        let (link, _) = conn.state().link.as_ref().expect("it has connected");
-        let frame = frames::binary(message.envelope().clone());
-        // A link that has ended has told the client why, so a failed send needs no answer.
-        let until = if conn.session().is_none() && message.is_auth() {
-            // Whether the next message is allowed depends on how the login ends.
-            Until::LoginAnswer(conn.request_id().into())
-        } else if frame.len() > SMALL_BYTES {
-            Until::Written
+        let (outbox, envelope) = (&conn.state().outbox, message.envelope().clone());
+        if message.is_auth() {
+            let sending = outbox.send(envelope, Some(conn.request_id()));
+            _ = Box::pin(timeout(self.0.upstream.timeout, sending)).await;
         } else {
-            _ = link.send(Upward::Frame(frame, None)).await;
-            return Ok(());
-        };
-        let (_release, released) = oneshot::channel();
-        _ = link.send(Upward::Frame(frame, Some(Waiter { until, _release }))).await;
-        _ = Box::pin(timeout(self.upstream.timeout, released)).await;
+            outbox.send(envelope, None).await;
+        }
         Ok(())
     }
 
@@ -110,24 +77,22 @@ impl Handler for Gateway {
         unreachable!("on_checked_message takes every message")
     }
 
-    /// Waits for the link, so that the connection limit and a shutdown cover the upstream socket too.
+    /// Waits for the link, so that the last replies come before a shutdown's error, and the
+    /// connection limit covers the upstream socket too.
     async fn on_disconnect(&self, conn: &mut Connection<Client>, reason: DisconnectReason) {
-        let Some((link, task)) = conn.state_mut().link.take() else { return };
         let code = match reason {
             DisconnectReason::ClientClosed(code) => code.unwrap_or(CloseCode::NORMAL),
             _ => GOING_AWAY,
         };
-        _ = link.send(Upward::Close(code)).await;
-        _ = task.await;
+        conn.state().outbox.finish(code).await;
     }
 }
 
 impl Drop for Client {
     fn drop(&mut self) {
-        if let Some(socket) = self.socket.take()
-            && let Ok(runtime) = Handle::try_current()
-        {
-            runtime.spawn(timeout(UNUSED_CLOSE, socket.close(GOING_AWAY)));
+        self.outbox.leave(GOING_AWAY);
+        if let (Some(socket), Ok(runtime)) = (self.socket.take(), Handle::try_current()) {
+            runtime.spawn(link::close_unused(*socket, GOING_AWAY));
         }
     }
 }

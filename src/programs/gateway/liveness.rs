@@ -8,7 +8,7 @@ use std::time::Duration;
 pub const TICKS: u32 = 4;
 /// A ping goes behind this many unanswered envelopes, so that an upstream which works slowly
 /// through thousands of acknowledgements is still heard from.
-const ENVELOPES_PER_PING: u32 = 64;
+const ENVELOPES_PER_PING: usize = 64;
 /// The client's heartbeats end at the gateway, so an upstream with an idle timeout needs ours.
 const HEARTBEAT: Duration = Duration::from_secs(30);
 
@@ -16,7 +16,7 @@ const HEARTBEAT: Duration = Duration::from_secs(30);
 pub struct Liveness {
     ticks_unheard: u32,
     ticks_blocked: u32,
-    envelopes_unanswered: u32,
+    envelopes_unanswered: usize,
     since_envelope: Duration,
 }
 
@@ -39,10 +39,14 @@ impl Liveness {
         self.ticks_blocked = 0;
     }
 
-    pub fn sent_envelope(&mut self) -> Action {
+    pub fn sent_envelopes(&mut self, count: usize) -> Action {
         self.since_envelope = Duration::ZERO;
-        self.envelopes_unanswered = (self.envelopes_unanswered + 1) % ENVELOPES_PER_PING;
-        if self.envelopes_unanswered == 0 { Action::Ping } else { Action::None }
+        self.envelopes_unanswered += count;
+        if self.envelopes_unanswered < ENVELOPES_PER_PING {
+            return Action::None;
+        }
+        self.envelopes_unanswered = 0;
+        Action::Ping
     }
 
     pub fn tick(&mut self, length: Duration, is_blocked: bool) -> Action {
@@ -88,6 +92,6 @@ mod tests {
     #[test]
     fn pings_are_spread_through_a_run_of_unanswered_envelopes() {
         let mut liveness = Liveness::default();
-        assert_eq!((0..640).filter(|_| liveness.sent_envelope() == Ping).count(), 10);
+        assert_eq!((0..640).filter(|_| liveness.sent_envelopes(1) == Ping).count(), 10);
     }
 }

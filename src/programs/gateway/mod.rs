@@ -1,20 +1,24 @@
 //! Puts the wire contract in front of a relay that is written in any language.
 
 mod ending;
-mod frames;
+mod flags;
 mod handler;
 mod health;
 mod link;
 mod liveness;
-mod socket;
+mod outbox;
+mod proxy;
+mod rig;
 mod upstream;
 
-use super::{ConfigFile, Failure, MetricsAt, ServerFlags, Site, parse_size};
-use crate::Config;
+pub use rig::Rig;
+
+use super::{Failure, MetricsAt, Program, Settings, limits};
+use crate::{Config, Hub};
 use axum::Router;
-use clap::{Parser, ValueEnum};
-use handler::Gateway;
-use std::{path::PathBuf, process::ExitCode, time::Duration};
+use flags::{Flags, LoginMode};
+use health::Health;
+use std::{net::SocketAddr, process::ExitCode, sync::Arc, time::Duration};
 use upstream::Upstream;
 
 /// Sovereign's app never resends, so a message waits for its token and is not refused.
@@ -22,87 +26,69 @@ const PACE: Duration = Duration::from_secs(10);
 /// Room for an offline backlog, which the upstream sends faster than a phone reads it.
 const MAX_QUEUED_BYTES: usize = 16 * 1024 * 1024;
 
-/// Serves Sovereign's wire contract in front of a relay, with one upstream WebSocket for each client.
-#[derive(Parser)]
-#[command(name = "sovereign-gateway", version)]
-struct Flags {
-    /// The relay's WebSocket, such as ws://127.0.0.1:8081/ws
-    #[arg(long, env = "SOVEREIGN_UPSTREAM", hide_env_values = true, value_name = "URL")]
-    upstream: String,
-    /// PEM certificates that a wss upstream is checked against [default: the system's]
-    #[arg(long, env = "SOVEREIGN_UPSTREAM_CA", value_name = "FILE")]
-    upstream_ca: Option<PathBuf>,
-    /// An upstream that answers nothing for this long is dead
-    #[arg(long, env = "SOVEREIGN_UPSTREAM_TIMEOUT", default_value = "20s", value_parser = parse_timeout, value_name = "TIME")]
-    upstream_timeout: Duration,
-    /// The largest envelope that is passed down [default: twice --max-envelope-bytes]
-    #[arg(long, env = "SOVEREIGN_MAX_UPSTREAM_BYTES", value_parser = parse_size, value_name = "SIZE")]
-    max_upstream_bytes: Option<usize>,
-    /// Whether clients log in over the WebSocket [default: required]
-    #[arg(long, env = "SOVEREIGN_LOGIN", value_enum, value_name = "MODE")]
-    login: Option<LoginMode>,
-    /// Serve /metrics at this IP address and port
-    #[arg(long, env = "SOVEREIGN_METRICS", default_value = "off", value_parser = parse_metrics, value_name = "ADDRESS")]
-    metrics: MetricsAt,
-    #[command(flatten)]
-    server: ServerFlags,
-}
+/// The handler. Its links share it.
+#[derive(Clone)]
+pub(super) struct Gateway(Arc<Shared>);
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum LoginMode {
-    /// Only auth messages go up until the upstream has granted a login
-    #[value(alias = "any")]
-    Required,
-    /// Every message goes up from the start
-    None,
+struct Shared {
+    upstream: Upstream,
+    health: Health,
 }
 
 /// Runs `sovereign-gateway`.
 pub fn main() -> ExitCode {
-    let (flags, file) = super::parse_arguments::<Flags>();
-    super::exit_code(serve(&flags, file))
+    super::main(super::run::<Gateway>)
 }
 
-fn serve(flags: &Flags, file: ConfigFile) -> Result<(), Failure> {
-    let defaults = Config::builder()
-        .pace(PACE)
-        .max_queued_bytes(MAX_QUEUED_BYTES)
-        // A call waits for room and then for a login's answer. It is the link that gives up on those.
-        .handler_timeout(3 * flags.upstream_timeout);
-    let mut builder = flags.server.limits.apply(defaults, file)?;
-    if let Some(login) = flags.login {
-        builder = builder.login_required(login == LoginMode::Required);
-    }
-    let config = builder.build()?;
-
-    let max_bytes = flags.max_upstream_bytes.unwrap_or(2 * config.max_envelope_bytes());
-    if !(128..=config.max_queued_bytes() / 2).contains(&max_bytes) {
-        return Err("--max-upstream-bytes must be from 128 to half of --max-queued-bytes".into());
-    }
-    let upstream = Upstream::new(
-        &flags.upstream,
-        flags.upstream_ca.as_deref(),
-        flags.upstream_timeout,
-        max_bytes,
-    )?;
-    super::run(&flags.server, &config, flags.metrics, async |_| {
-        Ok(Site { handler: Gateway::start(upstream), routes: Router::new() })
-    })
-}
-
-fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
-    match humantime::parse_duration(text) {
-        Ok(time) if (Duration::from_secs(1)..=Duration::from_secs(120)).contains(&time) => Ok(time),
-        _ => Err("expected a time from 1s to 2m"),
+impl Gateway {
+    fn new(upstream: Upstream) -> Self {
+        let gateway = Self(Arc::new(Shared { upstream, health: Health::new() }));
+        tokio::spawn(health::keep_probing(gateway.0.clone()));
+        gateway
     }
 }
 
-/// The main address faces the internet, so the metrics are never served there.
-fn parse_metrics(text: &str) -> Result<MetricsAt, &'static str> {
-    match text.parse() {
-        Ok(MetricsAt::MainAddress) | Err(_) => {
-            Err("expected off or an address such as 127.0.0.1:9090")
+impl Program for Gateway {
+    type Flags = Flags;
+
+    const SOCKETS_PER_CLIENT: u64 = 2;
+
+    fn config(Settings { flags, sources }: &Settings<Flags>) -> Result<Config, Failure> {
+        let defaults = Config::builder()
+            .pace(PACE)
+            .max_queued_bytes(MAX_QUEUED_BYTES)
+            // A call waits for room and then for a login's answer. It is the link that gives up on those.
+            .handler_timeout(3 * flags.upstream_timeout);
+        let mut builder = limits::apply(sources, defaults)?;
+        if let Some(login) = flags.login {
+            builder = builder.login_required(login == LoginMode::Required);
         }
-        Ok(at) => Ok(at),
+        sources.build(builder)
+    }
+
+    fn metrics_at(flags: &Flags) -> MetricsAt {
+        flags.metrics
+    }
+
+    async fn start(
+        settings: &Settings<Flags>,
+        hub: &Hub,
+        address: SocketAddr,
+    ) -> Result<(Self, Router), Failure> {
+        let upstream = Upstream::new(settings, hub.config())?;
+        if upstream.is_at(address).await {
+            let problem =
+                format!("this is the gateway's own address, {address}; give --listen another port");
+            return Err(settings.sources.blame("upstream", problem));
+        }
+        Ok((Self::new(upstream), Router::new()))
+    }
+
+    fn is_ready(&self) -> bool {
+        self.0.health.is_up()
+    }
+
+    fn reload(&self) {
+        self.0.upstream.reload_roots();
     }
 }

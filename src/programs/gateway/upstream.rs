@@ -1,182 +1,161 @@
 //! Where the relay is, and the handshake with it.
 
 use super::{
-    frames::Decoder,
-    socket::{Socket, Stream},
+    flags::{Flags, HostHeader},
+    proxy::Proxy,
 };
-use crate::programs::Failure;
-use crate::{Admission, TlsRoots, tune_socket};
-use http::{
-    HeaderName, StatusCode, Uri,
-    header::{AUTHORIZATION, COOKIE, ORIGIN, RETRY_AFTER, SEC_WEBSOCKET_ACCEPT},
+use crate::{
+    Admission, Config, TlsRoots,
+    dial::{Dialler, HandshakeError, Url, shake_hands},
+    programs::{Failure, Settings},
+    protocol::PEEK_BYTES,
+    transport::{Limits, Role, Socket, Transport},
+    tune_socket,
 };
-use std::{io, path::Path, time::Duration};
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-    time::timeout,
+use http::{HeaderMap, uri::PathAndQuery};
+use parking_lot::Mutex;
+use std::{
+    io,
+    net::{SocketAddr, UdpSocket},
+    path::PathBuf,
+    time::Duration,
 };
-use tokio_rustls::{TlsConnector, rustls::pki_types::ServerName};
-use tokio_tungstenite::tungstenite::handshake::{
-    client::{Response, generate_key},
-    derive_accept_key,
-    machine::TryParse,
-};
+use tokio::time::timeout;
+use tracing::{info, warn};
 
-const PASSED_ON: [HeaderName; 3] = [ORIGIN, AUTHORIZATION, COOKIE];
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_ANSWER_BYTES: usize = 32 * 1024;
 
-pub struct Upstream {
+/// Takes the place of the network.
+pub(super) type StandIn = Box<dyn Fn() -> io::Result<Box<dyn Socket>> + Send + Sync>;
+
+pub(super) struct Upstream {
     /// How long it may answer nothing.
     pub timeout: Duration,
-    url: Uri,
-    host: String,
-    port: u16,
-    tls: Option<(TlsConnector, ServerName<'static>)>,
+    pub proxy: Proxy,
+    pub stand_in: Option<StandIn>,
+    dialler: Dialler,
+    ca_file: Option<PathBuf>,
+    roots: Mutex<Option<TlsRoots>>,
     max_envelope_bytes: usize,
 }
 
 /// Its text holds nothing of the request's, so it may be logged.
 #[derive(Debug, thiserror::Error)]
-pub enum ConnectError {
-    #[error("the upstream answered the handshake with {status}")]
-    Refused { status: StatusCode, retry_after: Option<Duration> },
+pub(super) enum ConnectError {
+    #[error("{0}")]
+    Answered(HandshakeError),
     #[error("cannot reach the upstream: {0}")]
-    Unreachable(io::Error),
+    Silent(io::Error),
 }
 
 impl Upstream {
-    pub fn new(
-        url: &str,
-        ca_file: Option<&Path>,
-        timeout: Duration,
-        max_envelope_bytes: usize,
+    pub(super) fn new(
+        Settings { flags, sources }: &Settings<Flags>,
+        config: &Config,
     ) -> Result<Self, Failure> {
-        // The URL is not quoted, because its query may hold a token.
-        let bad_url =
-            "--upstream must be a URL such as ws://127.0.0.1:8081/ws or wss://relay.example/ws";
-        let url: Uri = url.trim().parse().map_err(|_| bad_url)?;
-        let authority = url.authority().ok_or(bad_url)?;
-        let host = authority.host().trim_matches(['[', ']']).to_owned();
-        // This also refuses a user name, and a port that is out of range.
-        if host.is_empty()
-            || authority.as_str().contains('@')
-            || (authority.port().is_none() && authority.as_str() != authority.host())
-        {
-            return Err(bad_url.into());
+        let url = flags
+            .upstream
+            .as_deref()
+            .ok_or("--upstream is needed: the relay's ws:// or wss:// URL")?;
+        let url: Url = url.parse().map_err(|why| sources.blame("upstream", why))?;
+        let roots = match &flags.upstream_ca {
+            Some(_) if url.tls_name.is_none() => {
+                return Err(sources.blame("upstream_ca", "it needs a wss:// upstream"));
+            }
+            Some(file) => Some(TlsRoots::from_pem_file(file)?),
+            None => None,
+        };
+        let max_envelope_bytes =
+            flags.max_upstream_bytes.unwrap_or(2 * config.max_envelope_bytes());
+        if !(128..=config.max_queued_bytes() / 2).contains(&max_envelope_bytes) {
+            return Err(sources
+                .blame("max_upstream_bytes", "it must be from 128 to half of max_queued_bytes"));
         }
-        let (default_port, tls) =
-            match (url.scheme_str().map(str::to_lowercase).as_deref(), ca_file) {
-                (Some("ws"), None) => (80, None),
-                (Some("ws"), Some(_)) => return Err("--upstream-ca needs a wss:// upstream".into()),
-                (Some("wss"), _) => {
-                    let roots = match ca_file {
-                        Some(file) => TlsRoots::from_pem_file(file)?,
-                        None => TlsRoots::system(),
-                    };
-                    let name = host.clone().try_into().map_err(|_| bad_url)?;
-                    (443, Some((roots.client_config().into(), name)))
-                }
-                _ => return Err(bad_url.into()),
-            };
+        let keeps_host =
+            flags.upstream_host.map_or(url.is_by_address(), |whose| whose == HostHeader::Client);
         Ok(Self {
-            timeout,
-            port: url.port_u16().unwrap_or(default_port),
-            url,
-            host,
-            tls,
+            timeout: flags.upstream_timeout,
+            proxy: Proxy::new(&flags.server.scheme("http"), url.authority.clone(), keeps_host),
+            stand_in: None,
+            dialler: Dialler::new(url),
+            ca_file: flags.upstream_ca.clone(),
+            roots: Mutex::new(roots),
             max_envelope_bytes,
         })
     }
 
-    /// Opens a WebSocket on behalf of `client`, or of nobody.
-    pub async fn connect(&self, client: Option<&Admission<'_>>) -> Result<Socket, ConnectError> {
-        let key = generate_key();
-        let exchange = async {
-            let mut stream = self.dial().await?;
-            stream.write_all(&self.request(&key, client)).await?;
-            stream.flush().await?;
-            let mut decoder = Decoder::new(self.max_envelope_bytes);
-            let answer = read_answer(&mut stream, &mut decoder).await?;
-            Ok((answer, Socket::new(stream, decoder)))
+    /// Whether dialling it would reach a listener at `own`.
+    pub(super) async fn is_at(&self, own: SocketAddr) -> bool {
+        if self.dialler.url.port != own.port() {
+            return false;
+        }
+        let Ok(Ok(addresses)) = timeout(CONNECT_TIMEOUT, self.dialler.addresses()).await else {
+            return false;
         };
-        let outcome = timeout(CONNECT_TIMEOUT.min(self.timeout), exchange).await;
-        let (answer, socket) =
-            outcome.unwrap_or_else(|late| Err(late.into())).map_err(ConnectError::Unreachable)?;
-        let header = |name| answer.headers().get(name).and_then(|value| value.to_str().ok());
-        if answer.status() != StatusCode::SWITCHING_PROTOCOLS {
-            let seconds = header(RETRY_AFTER).and_then(|text| text.parse().ok());
-            return Err(ConnectError::Refused {
-                status: answer.status(),
-                retry_after: seconds.map(Duration::from_secs),
-            });
-        }
-        if header(SEC_WEBSOCKET_ACCEPT) != Some(&derive_accept_key(key.as_bytes())) {
-            return Err(ConnectError::Unreachable(io::Error::other(
-                "its Sec-WebSocket-Accept is wrong",
-            )));
-        }
-        Ok(socket)
-    }
-
-    async fn dial(&self) -> io::Result<Box<dyn Stream>> {
-        let tcp = TcpStream::connect((self.host.as_str(), self.port)).await?;
-        tune_socket(&tcp)?;
-        Ok(match &self.tls {
-            Some((connector, name)) => Box::new(connector.connect(name.clone(), tcp).await?),
-            None => Box::new(tcp),
+        addresses.iter().any(|address| {
+            let takes_family = own.is_ipv6() || address.is_ipv4();
+            // Only an address of this machine's can be bound.
+            let is_local = || UdpSocket::bind((address.ip(), 0)).is_ok();
+            address.ip() == own.ip() || (own.ip().is_unspecified() && takes_family && is_local())
         })
     }
 
-    /// No `Uri` or `HeaderValue` can hold a line break, so a client cannot add a line.
-    fn request(&self, key: &str, client: Option<&Admission<'_>>) -> Vec<u8> {
-        let queries = [self.url.query(), client.and_then(|client| client.uri.query())];
-        let query = queries.into_iter().flatten().collect::<Vec<_>>().join("&");
-        let (path, mark) = (self.url.path(), if query.is_empty() { "" } else { "?" });
-        let mut request = format!("GET {path}{mark}{query} HTTP/1.1\r\n").into_bytes();
-        let mut add = |name: &str, value: &[u8]| {
-            request.extend([name.as_bytes(), b": ", value, b"\r\n"].concat())
-        };
-        add("Host", self.url.authority().expect("it was checked").as_str().as_bytes());
-        add("Connection", b"Upgrade");
-        add("Upgrade", b"websocket");
-        add("Sec-WebSocket-Version", b"13");
-        add("Sec-WebSocket-Key", key.as_bytes());
-        add("Sec-WebSocket-Protocol", b"sovereign.v1");
-        if let Some(client) = client {
-            for (name, value) in client.headers.iter().filter(|(name, _)| PASSED_ON.contains(name))
-            {
-                add(name.as_str(), value.as_bytes());
+    pub(super) fn reload_roots(&self) {
+        let Some(file) = &self.ca_file else { return };
+        match TlsRoots::from_pem_file(file) {
+            Ok(roots) => {
+                *self.roots.lock() = Some(roots);
+                info!("reloaded the upstream's authorities");
             }
-            if let Some(address) = client.address {
-                add("X-Forwarded-For", address.to_canonical().to_string().as_bytes());
-            }
+            Err(cause) => warn!(%cause, "keeping the upstream's old authorities"),
         }
-        request.extend(b"\r\n");
-        request
     }
-}
 
-/// Frames that come right behind the answer go to `decoder`.
-async fn read_answer(stream: &mut Box<dyn Stream>, decoder: &mut Decoder) -> io::Result<Response> {
-    let not_http = || io::Error::other("its answer is not HTTP/1.1");
-    let mut bytes = Vec::with_capacity(1024);
-    while bytes.len() < MAX_ANSWER_BYTES {
-        if stream.read_buf(&mut bytes).await? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        if let Some((len, answer)) = Response::try_parse(&bytes).map_err(|_| not_http())? {
-            decoder.feed(&bytes[len..]);
-            return Ok(answer);
-        }
+    /// Opens a WebSocket on behalf of `client`, or of nobody. Returns the answer's headers with it.
+    pub(super) async fn connect(
+        &self,
+        client: Option<&Admission<'_>>,
+    ) -> Result<(Transport, HeaderMap), ConnectError> {
+        let exchange = async {
+            let roots = self.roots.lock().clone();
+            let socket = match &self.stand_in {
+                Some(dial) => dial(),
+                None => self.dialler.dial(roots, tune_socket).await,
+            };
+            let (target, headers) = (self.target(client), self.proxy.request_headers(client));
+            match shake_hands(socket.map_err(ConnectError::Silent)?, target, headers).await {
+                Err(HandshakeError::Http(cut)) if !cut.is_parse() => {
+                    Err(ConnectError::Silent(io::Error::other(cut)))
+                }
+                outcome => outcome.map_err(ConnectError::Answered),
+            }
+        };
+        let outcome = timeout(CONNECT_TIMEOUT.min(self.timeout), exchange).await;
+        let (stream, headers) = outcome.map_err(|late| ConnectError::Silent(late.into()))??;
+        let limits = Limits {
+            role: Role::Client,
+            message_bytes: self.max_envelope_bytes,
+            discard_bytes: usize::MAX,
+            head_bytes: PEEK_BYTES,
+        };
+        Ok((Transport::from_upgraded(stream, limits), headers))
     }
-    Err(not_http())
+
+    /// The upstream's path and query, and then the client's query.
+    fn target(&self, client: Option<&Admission<'_>>) -> PathAndQuery {
+        let target = &self.dialler.url.target;
+        let Some(query) = client.and_then(|client| client.uri.query()) else {
+            return target.clone();
+        };
+        let joint = if target.query().is_some() { '&' } else { '?' };
+        format!("{target}{joint}{query}").parse().unwrap_or_else(|_| target.clone())
+    }
 }
 
 impl ConnectError {
-    /// True if the upstream works, and objects to this one request.
-    pub fn is_about_the_client(&self) -> bool {
-        matches!(self, Self::Refused { status, .. } if matches!(status.as_u16(), 401 | 403 | 414 | 429 | 431))
+    /// True if the upstream may work, and object to this one request.
+    pub(super) fn may_be_about_the_request(&self) -> bool {
+        let Self::Answered(HandshakeError::Refused(refusal)) = self else { return false };
+        !matches!(refusal.response.status().as_u16(), 502..=504 | 508)
     }
 }

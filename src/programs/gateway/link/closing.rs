@@ -1,0 +1,184 @@
+//! How a link ends: when the upstream is quiet, by RFC 6455's closing handshake.
+
+use super::{Link, Login};
+use crate::{
+    CloseCode, DisconnectReason, Error,
+    message::{Closing, ReplyTo},
+    transport::{Event, Transport},
+};
+use bytes::Bytes;
+use std::{future::poll_fn, task::Poll, time::Duration};
+use tokio::time::{Instant, timeout};
+
+/// An upstream that has caught up with the client, and then sends nothing for this long, has no more to send.
+const QUIET: Duration = Duration::from_millis(200);
+/// One that never falls quiet is closed this long after it has caught up.
+const LONGEST_DRAIN: Duration = Duration::from_secs(5);
+/// How long the upstream has to close TCP. Whoever closes first keeps the port for a minute.
+const HANG_UP: Duration = Duration::from_secs(2);
+const DRAIN_PING: Bytes = Bytes::from_static(b"drain");
+
+pub(super) enum End {
+    /// The gateway ends the link, with this code.
+    Leave(CloseCode),
+    /// The upstream has sent a Close frame, with this code and reason.
+    Closed(Option<CloseCode>, String),
+    /// It has broken RFC 6455, and is to be told this code.
+    Breach(CloseCode),
+    /// With the cause, for the log.
+    Cut(String),
+}
+
+/// The wait for what the upstream still has for a client that is going.
+pub(super) struct Drain {
+    code: CloseCode,
+    /// When the upstream answered the ping behind the client's last message.
+    caught_up: Option<Instant>,
+    last_traffic: Instant,
+}
+
+impl Link {
+    pub(super) fn start_draining(&mut self, code: CloseCode) {
+        self.socket.queue_ping(DRAIN_PING);
+        self.drain = Some(Box::new(Drain { code, caught_up: None, last_traffic: Instant::now() }));
+    }
+
+    pub(super) fn note_pong(&mut self, payload: &Bytes) {
+        if let Some(drain) = self.drain.as_mut().filter(|_| *payload == DRAIN_PING) {
+            (drain.caught_up, drain.last_traffic) = (Some(Instant::now()), Instant::now());
+        }
+    }
+
+    pub(super) fn note_traffic(&mut self) {
+        if let Some(drain) = &mut self.drain {
+            drain.last_traffic = Instant::now();
+        }
+    }
+
+    /// Ends the link once there is nothing to wait for. Until then it says how soon to ask again.
+    pub(super) fn check_drain(&mut self, now: Instant) -> Result<Duration, End> {
+        let Some(drain) = &self.drain else { return Ok(Duration::MAX) };
+        let is_quiet = drain.caught_up.is_some_and(|caught_up| {
+            let is_idle =
+                drain.last_traffic + QUIET <= now && !matches!(self.login, Login::Asked(_));
+            is_idle || caught_up + LONGEST_DRAIN <= now
+        });
+        // If nobody can have it, closing at once stops the relay from counting it as delivered.
+        if is_quiet || !self.client.queue.takes_replies() {
+            Err(End::Leave(drain.code))
+        } else {
+            Ok(QUIET / 4)
+        }
+    }
+
+    pub(super) async fn end(&mut self, end: End) {
+        match end {
+            End::Leave(code) => {
+                self.socket.queue_close(Some(code), "");
+                _ = timeout(self.shared.upstream.timeout, self.read_to_close()).await;
+                hang_up(&mut self.socket).await;
+            }
+            End::Closed(code, reason) => {
+                match code {
+                    Some(code) => {
+                        self.close_client(code, self.last_words.error_before(code), Some(reason))
+                    }
+                    None => self.cut_client("the upstream closed without a code".into()),
+                }
+                self.socket.queue_close(code, "");
+                hang_up(&mut self.socket).await;
+            }
+            End::Breach(code) => {
+                self.cut_client("the upstream broke RFC 6455".into());
+                self.socket.queue_close(Some(code), "");
+                hang_up(&mut self.socket).await;
+            }
+            End::Cut(cause) => {
+                self.cut_client(cause);
+                self.shared.health.suspect();
+            }
+        }
+        self.outbox.set_done();
+    }
+
+    /// Passes on what comes before the upstream's Close frame.
+    async fn read_to_close(&mut self) {
+        while let Some(event) = next_event(&mut self.socket).await {
+            match event {
+                Event::Close(..) | Event::Fault(_) => return,
+                Event::Binary(_) => _ = self.take(event).await,
+                _ => {}
+            }
+        }
+    }
+
+    fn cut_client(&self, cause: String) {
+        let (code, error) = self.last_words.after_cut(cause);
+        self.close_client(code, error, None);
+    }
+
+    /// During a login the error is an `AUTH_ERROR`, the only kind that Sovereign's app shows then.
+    fn close_client(&self, code: CloseCode, error: Option<Error>, text: Option<String>) {
+        let closing = match error {
+            Some(error) => {
+                let id =
+                    if let Login::Asked(id) = &self.login { id.to_string() } else { String::new() };
+                let as_auth_error = matches!(self.login, Login::Asked(_) | Login::Unfinished)
+                    && !self.client.queue.is_logged_in();
+                let error = error.close_with(code);
+                Closing::fatal(DisconnectReason::of_handler(&error), error).answering(ReplyTo {
+                    id,
+                    as_auth_error,
+                    ..ReplyTo::default()
+                })
+            }
+            None => Closing::silent(DisconnectReason::ClosedByRelay(code)),
+        };
+        // A client that is going already is told why by its own close.
+        if self.drain.is_none() {
+            self.client.queue.close(Closing { text, ..closing });
+        }
+        self.outbox.set_done();
+    }
+}
+
+/// Closes a socket that no client has used.
+pub(in crate::programs::gateway) async fn close_unused(mut socket: Transport, code: CloseCode) {
+    socket.queue_close(Some(code), "");
+    hang_up(&mut socket).await;
+}
+
+/// Writes what is left, and waits for the upstream to close TCP.
+async fn hang_up(socket: &mut Transport) {
+    let until_end = poll_fn(|cx| {
+        _ = socket.poll_flush(cx);
+        while let Poll::Ready(read) = socket.poll_discard(cx) {
+            if !matches!(read, Ok(1..)) {
+                return Poll::Ready(());
+            }
+        }
+        socket.release_buffers();
+        Poll::Pending
+    });
+    _ = timeout(HANG_UP, until_end).await;
+    // Over TLS this says goodbye.
+    _ = timeout(HANG_UP, poll_fn(|cx| socket.poll_half_close(cx))).await;
+}
+
+/// `None` at the end of the input.
+async fn next_event(socket: &mut Transport) -> Option<Event> {
+    poll_fn(|cx| {
+        _ = socket.poll_flush(cx);
+        while let Poll::Ready(arrival) = socket.poll_arrival(cx) {
+            match arrival {
+                Ok(Some(arrival)) if arrival.event.is_none() => {}
+                arrival => {
+                    return Poll::Ready(arrival.ok().flatten().and_then(|arrival| arrival.event));
+                }
+            }
+        }
+        socket.release_buffers();
+        Poll::Pending
+    })
+    .await
+}

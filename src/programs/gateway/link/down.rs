@@ -1,0 +1,118 @@
+//! What the upstream says, on its way to the client.
+
+use super::{End, Link, Login};
+use crate::{
+    CloseCode, DisconnectReason, Error, ErrorCode, RawMessage, SendError, Session,
+    message::{Closing, Peek, Request, encode},
+    programs::gateway::ending::LastWords,
+    proto::{self, MessageType},
+    queue::{Inbound, Kind, Outbound},
+    transport::{Event, Fault},
+};
+use bytes::Bytes;
+use prost::Message;
+
+impl Link {
+    pub(super) async fn take(&mut self, event: Event) -> Result<(), End> {
+        match event {
+            Event::Binary(envelope) => self.pass_down(envelope).await,
+            Event::Text(_) | Event::Oversized => {
+                let error = Error::internal(
+                    "a message of the upstream's was text or over --max-upstream-bytes",
+                );
+                _ = self.client.fail(error, &Peek::new(self.socket.head()).id);
+            }
+            Event::Ping(payload) if self.has_room_for_pong() => self.socket.queue_pong(payload),
+            Event::Ping(_) => {}
+            Event::Pong(payload) => self.note_pong(&payload),
+            Event::Close(code, reason) => return Err(End::Closed(code, reason)),
+            Event::Fault(Fault::InvalidText) => return Err(End::Breach(CloseCode::INVALID_TEXT)),
+            Event::Fault(Fault::Protocol | Fault::TooBig) => {
+                return Err(End::Breach(CloseCode::PROTOCOL_ERROR));
+            }
+        }
+        Ok(())
+    }
+
+    async fn pass_down(&mut self, bytes: Bytes) {
+        self.note_traffic();
+        // What is no envelope is passed on all the same, for the client to judge.
+        let envelope = Request::parse(bytes.clone()).unwrap_or_default();
+        let (payload, of_type) =
+            (envelope.payload(), MessageType::try_from(envelope.type_number).ok());
+        let (mut user, mut last_words) = (None, LastWords::Other);
+        match of_type {
+            Some(MessageType::AuthSuccess) => {
+                user = Some(proto::AuthSuccess::decode(payload).unwrap_or_default().user_id)
+            }
+            Some(MessageType::AuthRegisterSuccess) => {
+                user =
+                    Some(proto::AuthRegisterSuccess::decode(payload).unwrap_or_default().user_id);
+            }
+            Some(MessageType::AuthError) => {
+                let code = proto::AuthError::decode(payload).unwrap_or_default().error_code;
+                last_words = LastWords::AuthError(ErrorCode::new(code));
+            }
+            Some(MessageType::Pong | MessageType::Error)
+                if envelope.id() == self.heartbeat_id() =>
+            {
+                return;
+            }
+            Some(MessageType::Error) => {
+                last_words = LastWords::of_error(proto::Error::decode(payload).unwrap_or_default())
+            }
+            // The client's `PONG` ends at the gateway.
+            Some(MessageType::Ping) if self.has_room_for_pong() => {
+                let pong = RawMessage::new(MessageType::Pong, envelope.shared_payload());
+                self.socket.queue_binary(
+                    &encode(&pong.into(), envelope.id(), usize::MAX).expect("it fits"),
+                );
+            }
+            _ => {}
+        }
+        self.last_words = last_words;
+        if let Some(user) = user {
+            return Box::pin(self.log_in(user, envelope)).await;
+        }
+        self.forward(&bytes, if envelope.id_len() == 0 { Kind::Push } else { Kind::Reply });
+        if matches!(&self.login, Login::Asked(id) if answers_login(&envelope, id)) {
+            self.login = Login::Unfinished;
+            self.outbox.login_is_answered();
+        }
+    }
+
+    /// No session id crosses the wire and the token must not be kept, so each connection is a session.
+    async fn log_in(&mut self, user: String, success: Request) {
+        let session = self.client.queue.id.to_string();
+        let user = if user.is_empty() { session.clone() } else { user };
+        // A refusal has closed the client, whose handler then ends this link.
+        _ = self.client.authenticate(Session::new(user, session), success.id()).await;
+        self.forward(success.envelope(), Kind::Reply);
+        self.login = Login::Done;
+        self.outbox.login_is_answered();
+    }
+
+    /// The copy lets go of the read buffer.
+    fn forward(&self, envelope: &[u8], kind: Kind) {
+        if self.client.queue.forward(Bytes::copy_from_slice(envelope), kind) == Err(SendError::Full)
+        {
+            self.close_slow_client();
+        }
+    }
+
+    /// It has time to read what is queued, and what it has sent still goes up.
+    fn close_slow_client(&self) {
+        let closing = Closing::silent(DisconnectReason::ClosedByRelay(CloseCode::SLOW_READER));
+        self.client.queue.close_with(closing, Inbound::Finish, Outbound::Queued);
+    }
+}
+
+/// A push may come first. It has no id, but a request may have none either.
+fn answers_login(envelope: &Request, request_id: &str) -> bool {
+    use MessageType::{AuthChallenge, AuthError, AuthRegisterChallenge};
+    match MessageType::try_from(envelope.type_number) {
+        Ok(AuthChallenge | AuthRegisterChallenge | AuthError) => true,
+        Ok(MessageType::Error) => envelope.id() == request_id,
+        _ => !request_id.is_empty() && envelope.id() == request_id,
+    }
+}

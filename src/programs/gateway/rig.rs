@@ -1,0 +1,55 @@
+//! The gateway without a process or a network, for the simulation.
+
+use super::{Gateway, upstream::Upstream};
+use crate::{
+    Hub, Server,
+    programs::{Program, Settings},
+    transport::Socket,
+};
+use std::{fmt, io, sync::Arc};
+
+/// A running gateway.
+#[derive(Clone)]
+pub struct Rig {
+    server: Server<Arc<Gateway>>,
+    gateway: Gateway,
+}
+
+impl Rig {
+    /// Starts one with these flags. `dial` gives each socket to the upstream.
+    pub fn start<S: Socket>(
+        flags: &[String],
+        dial: impl Fn() -> io::Result<S> + Send + Sync + 'static,
+    ) -> Self {
+        let words = ["sovereign-gateway", "--upstream=ws://relay/ws"]
+            .into_iter()
+            .chain(flags.iter().map(String::as_str));
+        let settings = Settings::read(words.map(Into::into).collect()).expect("the flags are good");
+        let hub = Hub::new(Gateway::config(&settings).expect("the flags are good"));
+        let mut upstream = Upstream::new(&settings, hub.config()).expect("the flags are good");
+        upstream.stand_in = Some(Box::new(move || Ok(Box::new(dial()?))));
+        let gateway = Gateway::new(upstream);
+        Self { server: Server::with_hub(hub, Arc::new(gateway.clone())), gateway }
+    }
+
+    /// Serves a client's socket, from its HTTP request on.
+    pub fn accept(&self, socket: impl Socket) {
+        self.server.serve_in_memory(socket);
+    }
+
+    /// Its connections.
+    pub fn hub(&self) -> &Hub {
+        self.server.hub()
+    }
+
+    /// What SIGTERM does.
+    pub async fn shut_down(&self) {
+        self.gateway.shut_down(&self.server).await.expect("the state can be saved");
+    }
+}
+
+impl fmt::Debug for Rig {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Rig").finish_non_exhaustive()
+    }
+}
