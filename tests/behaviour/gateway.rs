@@ -10,13 +10,13 @@ use futures_util::future::join_all;
 use sovereign_envelope::proto::{self, MessageType};
 use std::{fs, process::Command};
 
-fn gateway_command(flags: &[&str]) -> Command {
+pub fn gateway_command(flags: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_sovereign-gateway"));
     command.args(flags);
     command
 }
 
-fn start(upstream: &Endpoint, flags: &[&str]) -> (Process, Endpoint) {
+pub fn start(upstream: &Endpoint, flags: &[&str]) -> (Process, Endpoint) {
     start_binary(gateway_command(&[&["--upstream", &upstream.url()], flags].concat()))
 }
 
@@ -111,6 +111,14 @@ async fn a_wss_upstream_is_checked_against_the_ca_file() {
     ]));
     assert!(process.logged("the upstream is down").await.contains("certificate"));
     assert_eq!(gateway.request("GET /ws", &[]).await.0.refusal(), (503, 9003));
+
+    #[cfg(unix)]
+    {
+        fs::copy(path("ca.pem"), path("other.pem")).unwrap();
+        process.signal("HUP");
+        process.logged("the upstream is back").await;
+        gateway.connect().await.alive().await;
+    }
 }
 
 #[cfg(unix)]

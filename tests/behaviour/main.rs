@@ -8,6 +8,7 @@ mod harness;
 #[cfg(feature = "nats")]
 mod nats;
 mod script;
+mod scripted_upstream;
 
 mod accepted_work;
 mod addresses_and_bans;
@@ -35,6 +36,7 @@ mod message_rules;
 mod our_client;
 mod pacing;
 mod properties;
+mod proxying;
 mod pushes;
 mod real_networks;
 mod reconnecting;

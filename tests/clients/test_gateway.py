@@ -116,8 +116,10 @@ class Gateway(unittest.IsolatedAsyncioTestCase):
         client = await self.connect("?token=secret-c&x=%20", additional_headers=sent + forged, local_addr=("127.0.0.2", 0))
         [request] = await eventually(lambda: self.seen("path"))
         self.assertEqual(request["path"], "/ws?token=secret-c&x=%20")
-        passed = [tuple(header) for header in request["headers"] if not header[0].startswith(("sec-", "host", "conn", "upg"))]
-        self.assertEqual(passed, sent + [("x-forwarded-for", "127.0.0.2")])
+        passed = [tuple(header) for header in request["headers"] if not header[0].startswith(("sec-", "conn", "upg", "user-", "via"))]
+        host = self.url.split("/")[2]
+        added = [("host", host), ("x-forwarded-for", "127.0.0.2"), ("x-forwarded-host", host), ("x-forwarded-proto", "http")]
+        self.assertEqual(sorted(passed), sorted(sent + added))
         for theirs, ours in [(401, 401), (403, 403), (429, 429), (404, 503), (500, 503)]:
             self.assertEqual((await self.refusal(f"?secret-d&refuse={theirs}")).status_code, ours)
         self.assertEqual([await self.status(path) for path in ["/admin/", "/ws/../admin/", "/readyz"]], [404, 404, 200])

@@ -168,8 +168,11 @@ impl Client {
             );
         }
         let fields = head.lines().filter_map(|line| line.split_once(": "));
-        let headers: HashMap<_, _> =
-            fields.map(|(name, value)| (name.to_lowercase(), value.to_owned())).collect();
+        let mut headers = HashMap::<_, String>::new();
+        for (name, value) in fields {
+            let lines = headers.entry(name.to_lowercase()).or_default();
+            *lines += &format!("{}{value}", if lines.is_empty() { "" } else { "\n" });
+        }
         let mut body = vec![0; headers.get("content-length").map_or(0, |len| len.parse().unwrap())];
         self.stream.read_exact(&mut body).await.unwrap();
         Answer {
