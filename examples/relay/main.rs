@@ -55,7 +55,9 @@ async fn main() -> Result<(), Box<dyn Error>> {
     }
 
     // Sovereign's app never resends, so a message waits for its token and is not refused.
-    let config = Config::builder().pace(Duration::from_secs(10)).build()?;
+    let config = Config::builder().pace(Duration::from_secs(10));
+    // A phone in a tunnel reads nothing for a while. The memory budget deals with those who hold too much.
+    let config = config.write_timeout(Duration::from_secs(90)).build()?;
     let server = Server::new(config, Relay(store.clone()));
     if let Some(url) = &flags.nats {
         join(server.hub(), url).await?;

@@ -61,6 +61,11 @@ impl CheckedMessage {
         self.request.envelope()
     }
 
+    #[cfg(feature = "cli")]
+    pub(crate) fn request(&self) -> &Request {
+        &self.request
+    }
+
     /// The typed message. Its strings are copies, but its `bytes` fields, such as ciphertext, are not.
     pub fn decode(&self) -> ClientMessage {
         ClientMessage::decode(self.type_number(), self.request.shared_payload())

@@ -108,11 +108,14 @@ async fn serve<P: Program>(
         Some(tls) => Listener::with_tls(tcp, tls.clone()),
         None => tcp.into(),
     };
-    tokio::join!(
-        server.serve_app(listener, app),
-        obey(signals, &server, &*program, tls.as_ref(), flags)
-    )
-    .1
+    let serving = async {
+        server.serve_app(listener, app).await;
+        std::future::pending().await
+    };
+    tokio::select! {
+        never = serving => never,
+        outcome = obey(signals, &server, &*program, tls.as_ref(), flags) => outcome,
+    }
 }
 
 fn base_routes<P: Program>(server: &Server<Arc<P>>, program: Arc<P>) -> Router {

@@ -61,6 +61,12 @@ impl SendQueue {
             output.push_binary(&state.backlog.pop().expect("it is not empty"));
             from_backlog += 1;
         }
+        if state.close.is_none()
+            && state.backlog.len() == 0
+            && let Some(listener) = &mut state.listener
+        {
+            listener.ping_if_wanted(output);
+        }
         if state.outbound() > Outbound::Replies
             && state.backlog.len() == 0
             && let Some(farewell) = &mut state.farewell

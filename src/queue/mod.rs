@@ -5,12 +5,15 @@ mod drain;
 mod holding;
 mod order;
 mod push;
+mod receipts;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use backlog::Kind;
 pub(crate) use drain::Backed;
 pub(crate) use order::{CloseOrder, Inbound, Outbound};
+#[cfg(feature = "cli")]
+pub(crate) use receipts::Receipts;
 
 use crate::{
     config::Config,
@@ -79,6 +82,7 @@ struct State {
     actor_task: Option<task::Id>,
     waiting: Waiting,
     attachment: Option<Attachment>,
+    listener: Option<Box<receipts::Listener>>,
     actor_bytes: usize,
     waits: Waits,
     account: Account,

@@ -201,6 +201,16 @@ impl Registry {
         self.tables.read().sanctions.lasting(time)
     }
 
+    #[cfg(feature = "cli")]
+    pub(crate) fn bans(&self) -> Vec<(Subject, tokio::time::Instant)> {
+        self.tables
+            .read()
+            .sanctions
+            .in_force()
+            .map(|(subject, ends)| (subject.clone(), ends))
+            .collect()
+    }
+
     /// Whom a ban for this connection's conduct falls on, if anyone.
     pub(crate) fn offender(&self, id: ConnectionId) -> Option<Subject> {
         self.tables.read().connections.offender(id.serial)

@@ -69,6 +69,17 @@ impl SanctionTable {
             .collect()
     }
 
+    /// The sanctions in force with their ends, the nearest first.
+    #[cfg(feature = "cli")]
+    pub(crate) fn in_force(&self) -> impl Iterator<Item = (&Subject, Instant)> {
+        let now = Instant::now();
+        let rows = self
+            .by_end
+            .iter()
+            .filter(move |(ends, subject)| *ends > now && self.rows[subject].0.in_force);
+        rows.map(|(ends, subject)| (subject, *ends))
+    }
+
     pub(crate) fn count(&mut self) -> usize {
         self.trim_to(self.capacity);
         self.rows.len()

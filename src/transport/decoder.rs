@@ -96,6 +96,10 @@ impl Decoder {
         self.message.as_ref().map_or(0, |message| (message.size - message.received) as usize)
     }
 
+    pub(super) fn keep_at_most(&mut self, bytes: usize) {
+        keep(&mut self.payload, &[], bytes);
+    }
+
     pub(super) fn allocated(&self) -> usize {
         self.payload.capacity()
     }

@@ -208,6 +208,14 @@ impl Transport {
         Poll::Ready(Ok(len))
     }
 
+    /// Lowers the size limit, for the incomplete message too.
+    pub(crate) fn keep_at_most(&mut self, message_bytes: usize) {
+        self.limits.message_bytes = self.limits.message_bytes.min(message_bytes);
+        if let Some(decoder) = &mut self.decoder {
+            decoder.keep_at_most(message_bytes);
+        }
+    }
+
     /// Throws away what has been read.
     pub fn forget_input(&mut self) {
         (self.decoder, self.needs_input) = (None, true);

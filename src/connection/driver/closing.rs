@@ -3,7 +3,8 @@
 use super::Driver;
 use crate::{
     error::{CloseCode, DisconnectReason},
-    message::Closing,
+    message::{Closing, Request},
+    protocol::PEEK_BYTES,
     queue::{CloseOrder, Inbound, Outbound},
     transport::{Event, Output},
 };
@@ -11,6 +12,7 @@ use std::{mem, sync::atomic::Ordering::Acquire, time::Duration};
 
 /// A closing client may take this many write timeouts over its queue, however steadily it reads.
 const CLOSING_WRITE_TIMEOUTS: u32 = 6;
+const SKIMMED_FRAMES: u32 = 100_000;
 
 /// The way in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,6 +24,10 @@ pub(super) enum Intake {
         since: Duration,
         bytes: u32,
         was_empty: bool,
+    },
+    /// No message is taken, but so many more frames are looked through for receipts.
+    Skimming {
+        frames_left: u32,
     },
     /// Input is thrown away, so that a client that is stuck in a write gets on to reading.
     Discarding,
@@ -156,6 +162,39 @@ impl Driver {
         self.end_reservation();
     }
 
+    /// Like `end_intake`, but the acks for what the client has yet to read are still of use to whoever wants receipts.
+    pub(super) fn stop_taking_messages(&mut self) {
+        if self.queue.receipts().is_none() {
+            return self.end_intake(Intake::Discarding);
+        }
+        self.intake = Intake::Skimming { frames_left: SKIMMED_FRAMES };
+        self.transport.keep_at_most(PEEK_BYTES);
+        self.end_reservation();
+    }
+
+    /// Goes through what has been read, and returns how many messages it held.
+    pub(super) fn skim(&mut self) -> usize {
+        let (receipts, mut messages) = (self.queue.receipts(), 0);
+        while let Intake::Skimming { frames_left } = &mut self.intake
+            && let Some(arrival) = self.transport.next_arrival()
+        {
+            *frames_left -= 1;
+            match arrival.event {
+                _ if *frames_left == 0 => self.end_intake(Intake::Discarding),
+                Some(Event::Close(..) | Event::Fault(_)) => self.end_intake(Intake::Discarding),
+                Some(Event::Pong(payload)) => _ = self.queue.take_pong(&payload),
+                Some(Event::Binary(envelope)) => {
+                    messages += 1;
+                    if let (Some(receipts), Some(request)) = (&receipts, Request::parse(envelope)) {
+                        receipts.read(&request);
+                    }
+                }
+                _ => {}
+            }
+        }
+        messages
+    }
+
     /// How long a closing client may go on being read from or written to.
     pub(super) fn closing_time(&self) -> Duration {
         self.queue.config.write_timeout * CLOSING_WRITE_TIMEOUTS
@@ -182,14 +221,11 @@ impl Driver {
     fn discard_requests(&mut self) {
         let mut count = mem::take(&mut self.read_ahead).request_count();
         if self.intake.takes_messages() {
-            while let Some(arrival) = self.transport.next_arrival() {
-                match arrival.event {
-                    Some(Event::Binary(_)) => count += 1,
-                    Some(Event::Close(..) | Event::Fault(_)) => break,
-                    _ => {}
-                }
+            self.intake = Intake::Skimming { frames_left: SKIMMED_FRAMES };
+            count += self.skim();
+            if self.intake != Intake::Discarding {
+                self.stop_taking_messages();
             }
-            self.end_intake(Intake::Discarding);
         }
         if count > 0 {
             self.context().telemetry.discarded(|| self.queue.origin(), count);

@@ -133,6 +133,9 @@ impl Driver {
     }
 
     fn line_up(&mut self, request: Request, due: Duration) {
+        if let Some(receipts) = self.queue.receipts() {
+            receipts.read(&request);
+        }
         let ticket = self.ticket(request, due);
         self.read_ahead.push_request(ticket);
     }

@@ -23,6 +23,7 @@ impl Driver {
             _ if self.turn_is_over() => return false,
             Intake::Ended => return false,
             Intake::Discarding => self.transport.poll_discard(cx),
+            Intake::Skimming { .. } => self.transport.poll_fill(cx, usize::MAX),
             Intake::Open | Intake::Finishing { .. } => {
                 let limit = match (self.has_room_to_read(), self.transport.needs_input()) {
                     (false, _) => Poll::Pending,
@@ -53,7 +54,9 @@ impl Driver {
         self.work_done += 1;
         self.context().telemetry.metrics.bytes_in(bytes);
         match self.intake {
-            Intake::Discarding => self.work_done += bytes / 1024,
+            Intake::Skimming { .. } | Intake::Discarding => {
+                self.work_done += self.skim() + bytes / 1024
+            }
             Intake::Finishing { since, bytes: before, .. } => {
                 let bytes = before.saturating_add(bytes as u32);
                 self.intake = Intake::Finishing { since, bytes, was_empty: false };
@@ -75,7 +78,7 @@ impl Driver {
         self.protocol.lateness.catch_up(self.timer.now);
         let Intake::Finishing { since, bytes, was_empty } = self.intake else { return false };
         if was_empty {
-            self.end_intake(Intake::Discarding);
+            self.stop_taking_messages();
         } else {
             (self.intake, self.work_done) =
                 (Intake::Finishing { since, bytes, was_empty: true }, TURN);
@@ -92,7 +95,8 @@ impl Driver {
 
     /// `None` if nothing more has been read, or may be.
     pub(super) fn judge_next_frame(&mut self) -> Option<Verdict> {
-        if self.transport.needs_input() || !self.has_room_to_read() {
+        if self.transport.needs_input() || !self.intake.takes_messages() || !self.has_room_to_read()
+        {
             return None;
         }
         let received =
@@ -101,6 +105,9 @@ impl Driver {
         self.work_done += arrival.wire_bytes / 1024;
         if self.blocked_since.is_none() {
             self.add_progress(received(self).saturating_sub(before));
+        }
+        if matches!(&arrival.event, Some(Event::Pong(payload)) if self.queue.take_pong(payload)) {
+            return Some(Verdict::Ignore);
         }
         Some(match self.count_waste(&arrival) {
             Some(abuse) => Verdict::Close(abuse),

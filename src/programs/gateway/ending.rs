@@ -87,6 +87,11 @@ fn with_status(code: ErrorCode, status: StatusCode, message: &'static str) -> Er
     entry.into()
 }
 
+/// For a client that the relay may have forgotten.
+pub fn reconnect() -> Error {
+    Error::new(ErrorCode::SERVICE_UNAVAILABLE).with_message("Please connect again")
+}
+
 pub fn unavailable() -> Error {
     Error::new(ErrorCode::SERVICE_UNAVAILABLE)
         .with_message("The relay is not available")

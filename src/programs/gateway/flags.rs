@@ -4,7 +4,7 @@ use crate::{
     config::parse_size,
     programs::{MetricsAt, ServerFlags},
 };
-use clap::{Parser, ValueEnum};
+use clap::{Parser, ValueEnum, builder::BoolishValueParser};
 use std::{path::PathBuf, time::Duration};
 
 /// Serves Sovereign's wire contract in front of a relay, with one upstream WebSocket for each client.
@@ -18,7 +18,7 @@ pub(in crate::programs) struct Flags {
     #[arg(long, env = "SOVEREIGN_UPSTREAM_CA", value_name = "FILE")]
     pub upstream_ca: Option<PathBuf>,
     /// An upstream that answers nothing for this long is dead
-    #[arg(long, env = "SOVEREIGN_UPSTREAM_TIMEOUT", default_value = "20s", value_parser = parse_timeout, value_name = "TIME")]
+    #[arg(long, env = "SOVEREIGN_UPSTREAM_TIMEOUT", default_value = "60s", value_parser = parse_timeout, value_name = "TIME")]
     pub upstream_timeout: Duration,
     /// Whose Host header the upstream gets [default: the client's if --upstream is an IP address or localhost]
     #[arg(long, env = "SOVEREIGN_UPSTREAM_HOST", value_enum, value_name = "WHOSE")]
@@ -29,6 +29,15 @@ pub(in crate::programs) struct Flags {
     /// Whether clients log in over the WebSocket [default: required]
     #[arg(long, env = "SOVEREIGN_LOGIN", value_enum, value_name = "MODE")]
     pub login: Option<LoginMode>,
+    /// Keep each push for up to this long, until its user has it, and send it again at their next login [default: off]
+    #[arg(long, env = "SOVEREIGN_REDELIVER", default_value = "off", hide_default_value = true, value_parser = parse_keeping, value_name = "TIME")]
+    pub redeliver: Duration,
+    /// For a relay that forgets a user's live socket when another of theirs closes, as Sovereign's Go relay does
+    #[arg(long, env = "SOVEREIGN_ONE_SOCKET_PER_USER", value_parser = BoolishValueParser::new())]
+    pub one_socket_per_user: bool,
+    /// Carry what --redeliver keeps, and the bans, over a restart in this file
+    #[arg(long, env = "SOVEREIGN_STATE_FILE", value_name = "FILE")]
+    pub state_file: Option<PathBuf>,
     /// Serve /metrics at this IP address and port
     #[arg(long, env = "SOVEREIGN_METRICS", default_value = "off", value_parser = parse_metrics, value_name = "ADDRESS")]
     pub metrics: MetricsAt,
@@ -63,6 +72,15 @@ fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
     match humantime::parse_duration(text) {
         Ok(time) if (Duration::from_secs(1)..=Duration::from_secs(120)).contains(&time) => Ok(time),
         _ => Err("expected a time from 1s to 2m"),
+    }
+}
+
+/// Zero is off.
+fn parse_keeping(text: &str) -> Result<Duration, &'static str> {
+    match humantime::parse_duration(text.trim()) {
+        _ if text.trim() == "off" => Ok(Duration::ZERO),
+        Ok(time) if time <= Duration::from_secs(365 * 24 * 3600) => Ok(time),
+        _ => Err("expected off, or a time of up to a year, such as 7d"),
     }
 }
 

@@ -2,13 +2,14 @@
 
 use super::{
     Gateway, Shared, ending,
+    kept::Inbox,
     link::{self, GOING_AWAY},
     outbox::Outbox,
     upstream::ConnectError,
 };
 use crate::{
     Admission, CheckedMessage, ClientMessage, CloseCode, Connection, DisconnectReason, Error,
-    Handler, dial::HandshakeError, transport::Transport,
+    Handler, dial::HandshakeError, queue::Receipts, transport::Transport,
 };
 use std::sync::Arc;
 use tokio::{runtime::Handle, time::timeout};
@@ -18,6 +19,7 @@ pub(in crate::programs) struct Client {
     /// From the admission until the WebSocket is open.
     socket: Option<Box<Transport>>,
     outbox: Arc<Outbox>,
+    inbox: Option<Arc<Inbox>>,
 }
 
 impl Handler for Gateway {
@@ -54,7 +56,10 @@ impl Handler for Gateway {
 
     async fn on_connect(&self, conn: &mut Connection<Client>) -> Result<(), Error> {
         let socket = conn.state_mut().socket.take().expect("it was admitted");
-        link::spawn(self.0.clone(), *socket, conn.forwarder(), conn.state().outbox.clone());
+        let client = conn.forwarder();
+        let inbox = self.0.kept.clone().map(|kept| Inbox::open(kept, &client.queue));
+        conn.state_mut().inbox = inbox.clone();
+        link::spawn(self.0.clone(), *socket, client, conn.state().outbox.clone(), inbox);
         Ok(())
     }
 
@@ -64,6 +69,9 @@ impl Handler for Gateway {
         message: CheckedMessage,
     ) -> Result<(), Error> {
         let (outbox, envelope) = (&conn.state().outbox, message.envelope().clone());
+        if let Some(inbox) = &conn.state().inbox {
+            inbox.read(message.request());
+        }
         if message.is_auth() {
             let sending = outbox.send(envelope, Some(conn.request_id()));
             _ = Box::pin(timeout(self.0.upstream.timeout, sending)).await;
@@ -84,6 +92,9 @@ impl Handler for Gateway {
             DisconnectReason::ClientClosed(code) => code.unwrap_or(CloseCode::NORMAL),
             _ => GOING_AWAY,
         };
+        if let Some(inbox) = &conn.state().inbox {
+            inbox.hand_over();
+        }
         conn.state().outbox.finish(code).await;
     }
 }
@@ -91,6 +102,9 @@ impl Handler for Gateway {
 impl Drop for Client {
     fn drop(&mut self) {
         self.outbox.leave(GOING_AWAY);
+        if let Some(inbox) = &self.inbox {
+            inbox.close();
+        }
         if let (Some(socket), Ok(runtime)) = (self.socket.take(), Handle::try_current()) {
             runtime.spawn(link::close_unused(*socket, GOING_AWAY));
         }

@@ -110,7 +110,7 @@ impl Health {
 
 pub(super) async fn keep_probing(shared: Arc<Shared>) {
     let Shared { upstream, health, .. } = &*shared;
-    loop {
+    while shared.stop_draining_at.get().is_none() {
         match upstream.connect(None).await {
             Ok((socket, _)) => {
                 health.set(State::Up, None);

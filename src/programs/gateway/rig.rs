@@ -17,7 +17,7 @@ pub struct Rig {
 
 impl Rig {
     /// Starts one with these flags. `dial` gives each socket to the upstream.
-    pub fn start<S: Socket>(
+    pub async fn start<S: Socket>(
         flags: &[String],
         dial: impl Fn() -> io::Result<S> + Send + Sync + 'static,
     ) -> Self {
@@ -28,7 +28,8 @@ impl Rig {
         let hub = Hub::new(Gateway::config(&settings).expect("the flags are good"));
         let mut upstream = Upstream::new(&settings, hub.config()).expect("the flags are good");
         upstream.stand_in = Some(Box::new(move || Ok(Box::new(dial()?))));
-        let gateway = Gateway::new(upstream);
+        let gateway =
+            Gateway::new(&settings.flags, &hub, upstream).await.expect("the state file is good");
         Self { server: Server::with_hub(hub, Arc::new(gateway.clone())), gateway }
     }
 

@@ -1,13 +1,17 @@
 //! How a link ends: when the upstream is quiet, by RFC 6455's closing handshake.
 
-use super::{Link, Login};
+use super::{Link, Login, Shared};
 use crate::{
     CloseCode, DisconnectReason, Error,
     message::{Closing, ReplyTo},
     transport::{Event, Transport},
 };
 use bytes::Bytes;
-use std::{future::poll_fn, task::Poll, time::Duration};
+use std::{
+    future::poll_fn,
+    task::{Context, Poll},
+    time::Duration,
+};
 use tokio::time::{Instant, timeout};
 
 /// An upstream that has caught up with the client, and then sends nothing for this long, has no more to send.
@@ -35,12 +39,19 @@ pub(super) struct Drain {
     /// When the upstream answered the ping behind the client's last message.
     caught_up: Option<Instant>,
     last_traffic: Instant,
+    /// It is over, but the socket stays open for the sake of a newer client of this user's.
+    lingers: bool,
 }
 
 impl Link {
     pub(super) fn start_draining(&mut self, code: CloseCode) {
         self.socket.queue_ping(DRAIN_PING);
-        self.drain = Some(Box::new(Drain { code, caught_up: None, last_traffic: Instant::now() }));
+        self.drain = Some(Box::new(Drain {
+            code,
+            caught_up: None,
+            last_traffic: Instant::now(),
+            lingers: false,
+        }));
     }
 
     pub(super) fn note_pong(&mut self, payload: &Bytes) {
@@ -56,19 +67,48 @@ impl Link {
     }
 
     /// Ends the link once there is nothing to wait for. Until then it says how soon to ask again.
-    pub(super) fn check_drain(&mut self, now: Instant) -> Result<Duration, End> {
-        let Some(drain) = &self.drain else { return Ok(Duration::MAX) };
-        let is_quiet = drain.caught_up.is_some_and(|caught_up| {
-            let is_idle =
-                drain.last_traffic + QUIET <= now && !matches!(self.login, Login::Asked(_));
-            is_idle || caught_up + LONGEST_DRAIN <= now
-        });
-        // If nobody can have it, closing at once stops the relay from counting it as delivered.
-        if is_quiet || !self.client.queue.takes_replies() {
-            Err(End::Leave(drain.code))
-        } else {
-            Ok(QUIET / 4)
+    pub(super) fn check_drain(&mut self, now: Instant, cx: &Context<'_>) -> Result<Duration, End> {
+        let Some(drain) = self.drain.as_ref().filter(|drain| !drain.lingers) else {
+            return Ok(Duration::MAX);
+        };
+        if !self.has_drained(drain, now) {
+            return Ok(QUIET / 4);
         }
+        if let Some(drain) = &mut self.drain {
+            drain.lingers = true;
+        }
+        self.check_lingering(cx)?;
+        self.outbox.set_done();
+        Ok(Duration::MAX)
+    }
+
+    /// Ends a link that has drained, unless its socket has to stay open.
+    pub(super) fn check_lingering(&self, cx: &Context<'_>) -> Result<(), End> {
+        let Some(drain) = self.drain.as_ref().filter(|drain| drain.lingers) else { return Ok(()) };
+        match (&self.shared.user_sockets, &self.user) {
+            (Some(sockets), Some(user))
+                if sockets.lingers(user, &self.client.queue, cx.waker()) =>
+            {
+                Ok(())
+            }
+            _ => Err(End::Leave(drain.code)),
+        }
+    }
+
+    fn has_drained(&self, drain: &Drain, now: Instant) -> bool {
+        let Shared { user_sockets, stop_draining_at, .. } = &*self.shared;
+        // If nobody can have it, closing at once stops the relay from counting it as delivered.
+        let is_of_use =
+            self.inbox.is_some() || user_sockets.is_some() || self.client.queue.takes_replies();
+        if !is_of_use || stop_draining_at.get().is_some_and(|at| *at <= now) {
+            return true;
+        }
+        let Some(caught_up) = drain.caught_up.filter(|_| !matches!(self.login, Login::Asked(_)))
+        else {
+            return drain.caught_up.is_some_and(|at| at + self.shared.upstream.timeout <= now);
+        };
+        let may_race = user_sockets.as_ref().is_some_and(|sockets| sockets.has_logins_under_way());
+        (drain.last_traffic + QUIET <= now && !may_race) || caught_up + LONGEST_DRAIN <= now
     }
 
     pub(super) async fn end(&mut self, end: End) {
@@ -98,6 +138,10 @@ impl Link {
                 self.shared.health.suspect();
             }
         }
+        self.give_up_login();
+        if let (Some(sockets), Some(user)) = (&self.shared.user_sockets, &self.user) {
+            sockets.ended(user, &self.client.queue);
+        }
         self.outbox.set_done();
     }
 
@@ -112,17 +156,20 @@ impl Link {
         }
     }
 
-    fn cut_client(&self, cause: String) {
+    fn cut_client(&mut self, cause: String) {
         let (code, error) = self.last_words.after_cut(cause);
         self.close_client(code, error, None);
     }
 
     /// During a login the error is an `AUTH_ERROR`, the only kind that Sovereign's app shows then.
-    fn close_client(&self, code: CloseCode, error: Option<Error>, text: Option<String>) {
+    fn close_client(&mut self, code: CloseCode, error: Option<Error>, text: Option<String>) {
         let closing = match error {
             Some(error) => {
-                let id =
-                    if let Login::Asked(id) = &self.login { id.to_string() } else { String::new() };
+                let id = if let Login::Asked(asked) = &self.login {
+                    asked.id.to_string()
+                } else {
+                    String::new()
+                };
                 let as_auth_error = matches!(self.login, Login::Asked(_) | Login::Unfinished)
                     && !self.client.queue.is_logged_in();
                 let error = error.close_with(code);
@@ -134,6 +181,7 @@ impl Link {
             }
             None => Closing::silent(DisconnectReason::ClosedByRelay(code)),
         };
+        self.give_up_login();
         // A client that is going already is told why by its own close.
         if self.drain.is_none() {
             self.client.queue.close(Closing { text, ..closing });

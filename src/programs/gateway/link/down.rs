@@ -1,10 +1,10 @@
 //! What the upstream says, on its way to the client.
 
-use super::{End, Link, Login};
+use super::{End, Link};
 use crate::{
-    CloseCode, DisconnectReason, Error, ErrorCode, RawMessage, SendError, Session,
+    CloseCode, DisconnectReason, Error, ErrorCode, RawMessage, SendError,
     message::{Closing, Peek, Request, encode},
-    programs::gateway::ending::LastWords,
+    programs::gateway::{ending::LastWords, kept::Push},
     proto::{self, MessageType},
     queue::{Inbound, Kind, Outbound},
     transport::{Event, Fault},
@@ -74,26 +74,28 @@ impl Link {
         if let Some(user) = user {
             return Box::pin(self.log_in(user, envelope)).await;
         }
-        self.forward(&bytes, if envelope.id_len() == 0 { Kind::Push } else { Kind::Reply });
-        if matches!(&self.login, Login::Asked(id) if answers_login(&envelope, id)) {
-            self.login = Login::Unfinished;
-            self.outbox.login_is_answered();
+        match self.inbox.as_ref().and_then(|inbox| inbox.kept().as_push(&envelope)) {
+            Some(push) => self.keep_or_hold(push),
+            None if envelope.id_len() == 0 => self.forward(&bytes, Kind::Push),
+            None => self.forward(&bytes, Kind::Reply),
+        }
+        if let Some(inbox) = self.inbox.as_ref().filter(|_| envelope.id_len() > 0) {
+            inbox.note_reply(&envelope);
+        }
+        self.check_for_login_answer(&envelope);
+    }
+
+    /// Keeps a push if its user is known, and passes it on in any case.
+    pub(super) fn keep(&self, push: Push) {
+        match self.inbox.as_ref().filter(|_| self.user.is_some()) {
+            Some(inbox) if inbox.add(push.clone()).is_err() => self.close_slow_client(),
+            Some(_) => {}
+            None => self.forward(&push.envelope, Kind::Push),
         }
     }
 
-    /// No session id crosses the wire and the token must not be kept, so each connection is a session.
-    async fn log_in(&mut self, user: String, success: Request) {
-        let session = self.client.queue.id.to_string();
-        let user = if user.is_empty() { session.clone() } else { user };
-        // A refusal has closed the client, whose handler then ends this link.
-        _ = self.client.authenticate(Session::new(user, session), success.id()).await;
-        self.forward(success.envelope(), Kind::Reply);
-        self.login = Login::Done;
-        self.outbox.login_is_answered();
-    }
-
     /// The copy lets go of the read buffer.
-    fn forward(&self, envelope: &[u8], kind: Kind) {
+    pub(super) fn forward(&self, envelope: &[u8], kind: Kind) {
         if self.client.queue.forward(Bytes::copy_from_slice(envelope), kind) == Err(SendError::Full)
         {
             self.close_slow_client();
@@ -104,15 +106,5 @@ impl Link {
     fn close_slow_client(&self) {
         let closing = Closing::silent(DisconnectReason::ClosedByRelay(CloseCode::SLOW_READER));
         self.client.queue.close_with(closing, Inbound::Finish, Outbound::Queued);
-    }
-}
-
-/// A push may come first. It has no id, but a request may have none either.
-fn answers_login(envelope: &Request, request_id: &str) -> bool {
-    use MessageType::{AuthChallenge, AuthError, AuthRegisterChallenge};
-    match MessageType::try_from(envelope.type_number) {
-        Ok(AuthChallenge | AuthRegisterChallenge | AuthError) => true,
-        Ok(MessageType::Error) => envelope.id() == request_id,
-        _ => !request_id.is_empty() && envelope.id() == request_id,
     }
 }

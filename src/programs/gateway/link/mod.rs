@@ -4,23 +4,26 @@
 
 mod closing;
 mod down;
+mod login;
 
 pub(super) use closing::close_unused;
 
 use super::{
     Shared,
     ending::LastWords,
+    kept::Inbox,
     liveness::{Action, Liveness, TICKS},
     outbox::Outbox,
 };
 use crate::{
-    CloseCode, Forwarder,
+    CloseCode, Forwarder, UserId,
     message::encode,
     proto::Ping,
     transport::{BUFFER_BYTES, Event, Transport},
 };
 use bytes::Bytes;
 use closing::{Drain, End};
+use login::Login;
 use std::{
     future::poll_fn,
     pin::{Pin, pin},
@@ -43,6 +46,9 @@ struct Link {
     socket: Transport,
     client: Forwarder,
     outbox: Arc<Outbox>,
+    inbox: Option<Arc<Inbox>>,
+    /// Whom the upstream takes this socket for, even if the gateway has refused the login.
+    user: Option<UserId>,
     liveness: Liveness,
     next_tick: Instant,
     login: Login,
@@ -53,31 +59,23 @@ struct Link {
     bytes_read: usize,
 }
 
-/// How far the client's login has come, as the wire shows it.
-#[derive(Debug, Default, PartialEq, Eq)]
-enum Login {
-    #[default]
-    NotBegun,
-    /// The upstream has yet to answer the auth message with this id.
-    Asked(Box<str>),
-    /// It has answered with a challenge or an error.
-    Unfinished,
-    Done,
-}
-
 pub(super) fn spawn(
     shared: Arc<Shared>,
     socket: Transport,
     client: Forwarder,
     outbox: Arc<Outbox>,
+    inbox: Option<Arc<Inbox>>,
 ) {
+    let counted = shared.links.subscribe();
     let next_tick = Instant::now() + shared.upstream.timeout / TICKS;
-    let (liveness, login, last_words, drain, bytes_read) = Default::default();
+    let (user, liveness, login, last_words, drain, bytes_read) = Default::default();
     let mut link = Link {
         shared,
         socket,
         client,
         outbox,
+        inbox,
+        user,
         liveness,
         next_tick,
         login,
@@ -88,6 +86,7 @@ pub(super) fn spawn(
     tokio::spawn(async move {
         let end = link.relay().await;
         Box::pin(link.end(end)).await;
+        drop(counted);
     });
 }
 
@@ -137,8 +136,9 @@ impl Link {
             }
             self.bytes_read = 0;
             self.socket.release_buffers();
+            self.check_lingering(cx)?;
             ready!(timer.as_mut().poll(cx));
-            let wait = self.tick()?;
+            let wait = self.tick(cx)?;
             timer.as_mut().reset(Instant::now() + wait);
         }
     }
@@ -151,7 +151,7 @@ impl Link {
             self.act(action)?;
         }
         if let Some(id) = taken.login {
-            self.login = Login::Asked(id);
+            self.ask_for_login(id);
         }
         if let (Some(code), None) = (taken.farewell, &self.drain) {
             self.start_draining(code);
@@ -167,14 +167,14 @@ impl Link {
     }
 
     /// Returns how soon to call again.
-    fn tick(&mut self) -> Result<Duration, End> {
+    fn tick(&mut self, cx: &Context<'_>) -> Result<Duration, End> {
         let (now, length) = (Instant::now(), self.shared.upstream.timeout / TICKS);
         if now >= self.next_tick {
             self.next_tick = now + length;
             let action = self.liveness.tick(length, !self.socket.output.is_empty());
             self.act(action)?;
         }
-        Ok(self.check_drain(now)?.min(self.next_tick - now))
+        Ok(self.check_drain(now, cx)?.min(self.next_tick - now))
     }
 
     fn act(&mut self, action: Action) -> Result<(), End> {
