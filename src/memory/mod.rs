@@ -145,8 +145,8 @@ impl MemoryBudget {
     /// Grants what fits, and what has waited its longest by `now`.
     fn serve_line(self: &Arc<Self>, now: Duration) {
         let is_due = |waiter: &mut Waiter| {
-            // A message that is larger than the whole mark fits when nothing else is held.
-            let room = self.high_water().saturating_sub(waiter.charge);
+            // The first quarter may be held by those who wait behind it, so nobody waits for that.
+            let room = self.high_water().saturating_sub(waiter.charge).max(self.limit / 4);
             self.used.load(SeqCst) <= room
                 || waiter.since + LONGEST_WAIT <= now
                 || waiter.grant.is_closed()
@@ -193,6 +193,13 @@ mod tests {
         drop(first);
         assert!(line[1].try_recv().is_ok() && line[2].try_recv().is_ok());
         assert_eq!(budget.used(), 0);
+    }
+
+    #[test]
+    fn the_line_does_not_wait_for_what_was_read_ahead() {
+        let budget = MemoryBudget::new(LIMIT);
+        budget.settle(&mut Account::default(), LIMIT / 5);
+        assert!(budget.reserve(LIMIT / 2, Duration::ZERO).try_recv().is_ok());
     }
 
     #[test]
