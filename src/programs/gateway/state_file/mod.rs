@@ -27,8 +27,15 @@ pub(super) struct StateFile {
     path: PathBuf,
     hub: Hub,
     kept: Arc<Kept>,
-    /// What the file holds: the count of changes to what is kept, and the bans. One write at a time has it.
-    saved: Mutex<Option<(u64, Vec<(Subject, Instant)>)>>,
+    /// What the file holds. One write at a time has it.
+    saved: Mutex<Option<Contents>>,
+}
+
+/// Enough of the state to tell whether it has changed.
+#[derive(PartialEq)]
+struct Contents {
+    kept_changes: u64,
+    bans: Vec<(Subject, Instant)>,
 }
 
 impl StateFile {
@@ -63,12 +70,13 @@ impl StateFile {
     /// Writes the file, unless nothing has changed.
     pub(super) async fn save(&self) -> Result<(), String> {
         let mut saved = self.saved.lock().await;
-        let now = (self.kept.totals().changes, self.hub.registry().bans());
+        let now =
+            Contents { kept_changes: self.kept.totals().changes, bans: self.hub.registry().bans() };
         if saved.as_ref() == Some(&now) {
             return Ok(());
         }
         let mut records = Vec::new();
-        for (subject, ends) in &now.1 {
+        for (subject, ends) in &now.bans {
             records.push(match (subject, calendar_time(*ends)) {
                 (Subject::BannedUser(user), until) => {
                     Record::BannedUser { user: user.to_string(), until }
