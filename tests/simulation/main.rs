@@ -1,4 +1,4 @@
-//! The real server on simulated time and a simulated network, in random scenes that a seed repeats.
+//! The real server and gateway on simulated time and a simulated network, in random scenes that a seed repeats.
 //!
 //! `SEEDS=0..20000 cargo test --release --test simulation` runs more, and `SEEDS=7` runs one.
 
@@ -13,6 +13,7 @@ macro_rules! pick {
 mod frame_reader;
 #[path = "../support/frames.rs"]
 mod frames;
+mod gateway;
 mod heap;
 mod network;
 mod runner;
@@ -21,6 +22,11 @@ mod server;
 #[test]
 fn the_server_keeps_its_promises() {
     runner::check(server::simulate, 0..40);
+}
+
+#[test]
+fn the_gateway_delivers_what_its_relay_has_let_go_of() {
+    runner::check(gateway::simulate, 0..8);
 }
 
 #[test]

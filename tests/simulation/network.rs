@@ -66,9 +66,13 @@ impl Flow {
         Self { path, bytes, dropped, sent, arrived, read, ended, end_arrived }
     }
 
+    pub fn room(&self) -> usize {
+        self.path.buffer_bytes - (self.sent - self.arrived)
+    }
+
     /// Returns how much the sender's buffer took.
     pub fn write(&mut self, bytes: &[u8]) -> usize {
-        let len = bytes.len().min(self.path.buffer_bytes - (self.sent - self.arrived));
+        let len = bytes.len().min(self.room());
         self.bytes.extend_from_slice(&bytes[..len]);
         self.sent += len;
         len
