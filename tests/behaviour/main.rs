@@ -40,6 +40,7 @@ mod proxying;
 mod pushes;
 mod real_networks;
 mod reconnecting;
+mod redelivery;
 mod relay_example;
 mod schema;
 mod server_pauses;
