@@ -60,7 +60,9 @@
 //! | `postgres` | `?` on a `tokio_postgres::Error` |
 //! | `ums` | `UmsError`, for the errors of the user management service |
 //! | `cli` (default) | The programs `sovereign-echo` and `sovereign-gateway` |
-//! | `jemalloc` (default) | Their allocator. The library never picks one. |
+//! | `jemalloc` | Another allocator for them, whose build takes `make`. The library never picks one. |
+
+#![cfg_attr(not(feature = "cli"), forbid(unsafe_code))]
 
 // Each module imports only from those above it.
 pub mod proto;

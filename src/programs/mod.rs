@@ -2,6 +2,7 @@
 
 pub mod echo;
 pub mod gateway;
+pub mod heap;
 
 mod config_file;
 mod flags;

@@ -1,7 +1,7 @@
 //! Starts a server and stops it.
 
 use super::{
-    Failure, MetricsAt, ServerFlags, Settings,
+    Failure, MetricsAt, ServerFlags, Settings, heap,
     logging::{self, Log},
     metrics, print,
     signals::{Command, Signals},
@@ -41,6 +41,11 @@ pub(super) trait Program: Handler + Sized {
     /// False while something that it depends on is down.
     fn is_ready(&self) -> bool {
         true
+    }
+
+    /// What it holds outside the memory budget.
+    fn kept_bytes(&self) -> usize {
+        0
     }
 
     /// Reads its own certificates again.
@@ -101,6 +106,8 @@ async fn serve<P: Program>(
         None => app = app.merge(metrics),
     }
     raise_descriptor_limit(server.hub().config().max_connections() as u64, P::SOCKETS_PER_CLIENT);
+    let (hub, keeper) = (server.hub().clone(), program.clone());
+    heap::keep_trimming(move || (hub.counts(), keeper.kept_bytes()));
     let signals = Signals::listen()?;
     print(&format!("listening on {}://{address}/ws\n", flags.scheme("ws")))?;
 

@@ -379,7 +379,7 @@ async fn a_log_that_nobody_reads_is_dropped_and_counted_and_holds_nothing_up() {
     .await;
 }
 
-#[cfg(all(feature = "jemalloc", target_os = "linux"))]
+#[cfg(target_os = "linux")]
 #[tokio::test]
 async fn memory_comes_back_when_a_crowd_has_gone() {
     let (process, server) = start(&UNLIMITED);

@@ -136,6 +136,10 @@ impl Program for Gateway {
         self.0.health.is_up()
     }
 
+    fn kept_bytes(&self) -> usize {
+        self.0.kept.as_ref().map_or(0, |kept| kept.totals().bytes)
+    }
+
     fn reload(&self) {
         self.0.upstream.reload_roots();
     }

@@ -71,6 +71,8 @@ pub async fn serve(pem: &Path, budget_mib: usize) {
         .ban_duration(2 * SECOND)
         .sanction_lifetime(2 * SECOND);
     let server = Server::new(config.build().unwrap(), Echo);
+    let hub = server.hub().clone();
+    sovereign_envelope::programs::heap::keep_trimming(move || (hub.counts(), 0));
     let mut terminate = signal(SignalKind::terminate()).unwrap();
     let descriptors_before = Usage::of("self").descriptors;
     let [plain, secure] = [(); 2].map(|()| {
