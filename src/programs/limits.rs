@@ -1,7 +1,7 @@
 //! The flags that go into a `Config`. The library reads their values, as it does a file's.
 
 use super::{
-    Failure,
+    Failure, machine,
     settings::{Sources, is_given},
 };
 use crate::config::{ConfigBuilder, parse_size};
@@ -23,7 +23,7 @@ const FLAGS: [(&str, &str, &str); 19] = [
     ("address_burst", "COUNT", "Connections that one address may open at once [default: 10]"),
     ("max_envelope_bytes", "SIZE", "The largest envelope [default: 64KiB]"),
     ("max_queued_bytes", "SIZE", "What may wait for one client [default: 1MiB; in the gateway, 16MiB]"),
-    ("memory_budget", "SIZE", "What all connections may hold together [default: 512MiB]"),
+    ("memory_budget", "SIZE", "What all connections may hold together [default: a quarter of the memory, up to 512MiB]"),
     ("max_connections", "COUNT", "The most connections at once [default: 10000]"),
     ("max_connections_per_address", "COUNT", "The most connections from one address [default: off]"),
     ("idle_timeout", "TIME", "Close a connection after this long without a message [default: 90s]"),
@@ -59,6 +59,7 @@ pub(super) fn apply(
     mut builder: ConfigBuilder,
 ) -> Result<ConfigBuilder, Failure> {
     let Sources { given, file } = sources;
+    builder = builder.memory_budget(machine::default_budget());
     // The builder would add one list to the other.
     let is_replaced = |key: &str| LISTS.contains(&key) && is_given(given, key);
     for (key, value) in file.limits().filter(|(key, _)| !is_replaced(key)) {

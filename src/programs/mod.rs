@@ -9,6 +9,7 @@ mod flags;
 mod histogram;
 mod limits;
 mod logging;
+mod machine;
 mod metrics;
 mod serve;
 mod settings;

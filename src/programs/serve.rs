@@ -3,7 +3,7 @@
 use super::{
     Failure, MetricsAt, ServerFlags, Settings, heap,
     logging::{self, Log},
-    metrics, print,
+    machine, metrics, print,
     signals::{Command, Signals},
 };
 use crate::{Config, Error, ErrorCode, Handler, Hub, Listener, Server, Tls};
@@ -105,6 +105,7 @@ async fn serve<P: Program>(
         }
         None => app = app.merge(metrics),
     }
+    machine::log_budget(server.hub().config().memory_budget(), &settings.sources);
     raise_descriptor_limit(server.hub().config().max_connections() as u64, P::SOCKETS_PER_CLIENT);
     let (hub, keeper) = (server.hub().clone(), program.clone());
     heap::keep_trimming(move || (hub.counts(), keeper.kept_bytes()));

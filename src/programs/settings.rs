@@ -69,6 +69,11 @@ impl Sources {
         }
     }
 
+    /// False if the setting `key` has its default.
+    pub(super) fn is_set(&self, key: &str) -> bool {
+        is_given(&self.given, key) || self.file.had(key)
+    }
+
     pub(super) fn blame(&self, key: &str, problem: impl Display) -> Failure {
         format!("{}: {problem}", self.name(key)).into()
     }

@@ -394,3 +394,12 @@ async fn memory_comes_back_when_a_crowd_has_gone() {
     drop(crowd);
     eventually("it is given back", || process.status_kib("VmRSS") < before + 32 * 1024).await;
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_log_names_the_budget_and_warns_of_one_that_cannot_fit() {
+    let (process, _) = start(&[]);
+    assert!(process.logged("the memory budget is").await.contains("by default"));
+    let (process, _) = start(&["--memory-budget", "900TiB"]);
+    process.logged("cannot hold a memory budget of 900.0 TiB").await;
+}

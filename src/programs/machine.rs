@@ -1,0 +1,106 @@
+//! How much memory the process may use, and the budget that fits it.
+
+use super::settings::Sources;
+use bytesize::ByteSize;
+use std::{fs, path::Path, process::Command};
+use tracing::{info, warn};
+
+const LARGEST_DEFAULT: usize = 512 << 20;
+
+pub(super) fn default_budget() -> usize {
+    budget_for(usable_memory())
+}
+
+/// Says what the budget is, and whether the machine can hold it.
+pub(super) fn log_budget(budget: usize, sources: &Sources) {
+    let (memory, size) = (usable_memory(), ByteSize(budget as u64));
+    let of_memory = memory.map_or("an unknown amount".into(), |bytes| ByteSize(bytes).to_string());
+    let origin = if sources.is_set("memory_budget") { "as set" } else { "by default" };
+    info!("the memory budget is {size} {origin}; the process may use {of_memory}");
+    // Under pressure the process grows by up to a quarter more than its budget.
+    if memory.is_some_and(|memory| size.0 > memory / 5 * 4) {
+        warn!("the machine cannot hold a memory budget of {size}; lower --memory-budget");
+    }
+}
+
+fn budget_for(memory: Option<u64>) -> usize {
+    memory.map_or(LARGEST_DEFAULT, |bytes| (bytes / 4).min(LARGEST_DEFAULT as u64) as usize)
+}
+
+fn usable_memory() -> Option<u64> {
+    if cfg!(target_os = "macos") {
+        let output = Command::new("/usr/sbin/sysctl").args(["-n", "hw.memsize"]).output().ok()?;
+        return str::from_utf8(&output.stdout).ok()?.trim().parse().ok();
+    }
+    linux_memory(Path::new("/"))
+}
+
+/// The least of the machine's memory, and the limits of the process's cgroup and of those above it.
+fn linux_memory(root: &Path) -> Option<u64> {
+    let read = |path: &Path| fs::read_to_string(root.join(path)).unwrap_or_default();
+    let mut limits = Vec::new();
+    if let Some((_, rest)) = read("proc/meminfo".as_ref()).split_once("MemTotal:")
+        && let Some(Ok(kib)) = rest.split_whitespace().next().map(str::parse::<u64>)
+    {
+        limits.push(kib.saturating_mul(1024));
+    }
+    for line in read("proc/self/cgroup".as_ref()).lines() {
+        let (mount, files, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "", group] => ("sys/fs/cgroup", &["memory.max", "memory.high"][..], group),
+            [_, controllers, group] if controllers.split(',').any(|name| name == "memory") => {
+                ("sys/fs/cgroup/memory", &["memory.limit_in_bytes"][..], group)
+            }
+            _ => continue,
+        };
+        for group in Path::new(group.trim_start_matches('/')).ancestors() {
+            for file in files {
+                // Without a limit the file says "max".
+                if let Ok(bytes) = read(&Path::new(mount).join(group).join(file)).trim().parse() {
+                    limits.push(bytes);
+                }
+            }
+        }
+    }
+    limits.into_iter().min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MACHINE: (&str, &str) = ("proc/meminfo", "MemTotal:  1048576 kB\nMemFree: 1 kB\n");
+
+    fn budget_in_mib(files: &[(&str, &str)]) -> usize {
+        let root = tempfile::tempdir().unwrap();
+        for (path, text) in files {
+            fs::create_dir_all(root.path().join(path).parent().unwrap()).unwrap();
+            fs::write(root.path().join(path), text).unwrap();
+        }
+        budget_for(linux_memory(root.path())) >> 20
+    }
+
+    #[test]
+    fn the_budget_is_a_quarter_of_the_machine_up_to_512_mib() {
+        assert_eq!(budget_in_mib(&[MACHINE]), 256);
+        assert_eq!(budget_in_mib(&[("proc/meminfo", "MemTotal: 99999999 kB")]), 512);
+        assert_eq!(budget_in_mib(&[]), 512);
+    }
+
+    #[test]
+    fn a_cgroup_or_its_parent_lowers_it() {
+        let service = [
+            MACHINE,
+            ("proc/self/cgroup", "0::/system.slice/gateway.service\n"),
+            ("sys/fs/cgroup/system.slice/gateway.service/memory.max", "max\n"),
+            ("sys/fs/cgroup/system.slice/memory.max", "268435456\n"),
+        ];
+        assert_eq!(budget_in_mib(&service), 64);
+        // In a container the process's own group is mounted as the root.
+        let version_1 = [
+            MACHINE,
+            ("proc/self/cgroup", "5:cpu:/a\n4:memory:/docker/1f\n"),
+            ("sys/fs/cgroup/memory/memory.limit_in_bytes", "134217728\n"),
+        ];
+        assert_eq!(budget_in_mib(&version_1), 32);
+    }
+}
