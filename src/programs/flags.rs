@@ -28,7 +28,7 @@ pub struct ServerFlags {
     /// Threads that serve connections [default: one per core]
     #[arg(long, env = "SOVEREIGN_WORKERS", value_parser = clap::value_parser!(u16).range(1..=1024), value_name = "COUNT")]
     pub workers: Option<u16>,
-    /// PEM certificate chain; SIGHUP reads it again
+    /// PEM certificate chain, which is read again when it changes
     #[arg(long, env = "SOVEREIGN_TLS_CERT", value_name = "FILE")]
     pub tls_cert: Option<PathBuf>,
     /// PEM private key

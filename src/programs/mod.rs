@@ -4,6 +4,7 @@ pub mod echo;
 pub mod gateway;
 pub mod heap;
 
+mod certificate;
 mod config_file;
 mod flags;
 mod histogram;

@@ -1,12 +1,14 @@
 //! Starts a server and stops it.
 
 use super::{
-    Failure, MetricsAt, ServerFlags, Settings, heap,
+    Failure, MetricsAt, ServerFlags, Settings,
+    certificate::Certificate,
+    heap,
     logging::{self, Log},
     machine, metrics, print,
     signals::{Command, Signals},
 };
-use crate::{Config, Error, ErrorCode, Handler, Hub, Listener, Server, Tls};
+use crate::{Config, Error, ErrorCode, Handler, Hub, Listener, Server};
 use axum::{Router, http::StatusCode, routing::get};
 use clap::Parser;
 use std::{io, net::SocketAddr, sync::Arc};
@@ -78,7 +80,7 @@ async fn serve<P: Program>(
 ) -> Result<(), Failure> {
     // Everything that can fail comes before the first line of the log.
     let (flags, metrics_at) = (settings.flags.as_ref(), P::metrics_at(&settings.flags));
-    let tls = read_tls(flags)?;
+    let certificate = Certificate::follow(flags)?;
     let tcp = bind(&flags.listen).await.map_err(|why| settings.sources.blame("listen", why))?;
     let metrics_tcp = match metrics_at {
         MetricsAt::Address(own) => Some(
@@ -112,8 +114,8 @@ async fn serve<P: Program>(
     let signals = Signals::listen()?;
     print(&format!("listening on {}://{address}/ws\n", flags.scheme("ws")))?;
 
-    let listener = match &tls {
-        Some(tls) => Listener::with_tls(tcp, tls.clone()),
+    let listener = match &certificate {
+        Some(certificate) => Listener::with_tls(tcp, certificate.tls.clone()),
         None => tcp.into(),
     };
     let serving = async {
@@ -122,7 +124,7 @@ async fn serve<P: Program>(
     };
     tokio::select! {
         never = serving => never,
-        outcome = obey(signals, &server, &*program, tls.as_ref(), flags) => outcome,
+        outcome = obey(signals, &server, &*program, certificate.as_ref(), flags) => outcome,
     }
 }
 
@@ -151,12 +153,15 @@ async fn obey<P: Program>(
     mut signals: Signals,
     server: &Server<Arc<P>>,
     program: &P,
-    tls: Option<&Tls>,
+    certificate: Option<&Certificate>,
     flags: &ServerFlags,
 ) -> Result<(), Failure> {
     let mut until_stop = async || {
         while let Command::Reload = signals.next().await {
-            reload(tls, flags);
+            match certificate {
+                Some(certificate) => certificate.reload(),
+                None => info!("there is no certificate to reload"),
+            }
             program.reload();
         }
     };
@@ -173,25 +178,6 @@ async fn obey<P: Program>(
     tokio::select! {
         outcome = stop => outcome,
         () = until_stop() => std::process::exit(1),
-    }
-}
-
-fn read_tls(flags: &ServerFlags) -> Result<Option<Tls>, Failure> {
-    match (&flags.tls_cert, &flags.tls_key) {
-        (Some(certificate), Some(key)) => Ok(Some(Tls::from_pem_files(certificate, key)?)),
-        (None, None) => Ok(None),
-        _ => Err("--tls-cert and --tls-key go together".into()),
-    }
-}
-
-fn reload(tls: Option<&Tls>, flags: &ServerFlags) {
-    match (tls, read_tls(flags)) {
-        (Some(tls), Ok(Some(newer))) => {
-            tls.replace(newer);
-            info!("reloaded the certificate");
-        }
-        (_, Err(cause)) => warn!(%cause, "keeping the old certificate"),
-        _ => info!("there is no certificate to reload"),
     }
 }
 

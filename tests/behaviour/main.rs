@@ -24,6 +24,8 @@ mod config_file;
 mod configuration;
 mod contract;
 mod deadlines;
+#[cfg(unix)]
+mod deployment;
 mod echo_binary;
 mod escalation;
 mod forwarding;
