@@ -1,7 +1,4 @@
 //! The histogram of the handler's time, counted straight into its buckets.
-//!
-//! The exporter's own reads the clock for each sample and keeps them all until a later sweep, which
-//! took a sixth of the echo's time outside the kernel.
 
 use metrics::HistogramFn;
 use std::{

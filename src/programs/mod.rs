@@ -12,6 +12,7 @@ mod limits;
 mod logging;
 mod machine;
 mod metrics;
+mod recorder;
 mod serve;
 mod settings;
 mod signals;
