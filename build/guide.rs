@@ -17,7 +17,10 @@ const PAGES: [&str; 8] = [
 pub fn generate(out: &Path) -> io::Result<()> {
     for page in PAGES {
         let source = format!("docs/{page}.md");
-        println!("cargo::rerun-if-changed={source}");
+        // Watching a page makes each edit of it rebuild the crate, so an ordinary build does not.
+        if cfg!(feature = "full-checks") {
+            println!("cargo::rerun-if-changed={source}");
+        }
         // A container's build may leave the docs out.
         let text = fs::read_to_string(source).unwrap_or_else(|_| format!("See `docs/{page}.md`."));
         fs::write(out.join(format!("{page}.md")), relink(&text))?;

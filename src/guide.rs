@@ -1,23 +1,20 @@
-#![doc = include_str!(concat!(env!("OUT_DIR"), "/embedding.md"))]
+#![cfg_attr(doctest, doc = include_str!("../docs/embedding.md"))]
+#![cfg_attr(not(doctest), doc = include_str!(concat!(env!("OUT_DIR"), "/embedding.md")))]
 
-#[doc = include_str!(concat!(env!("OUT_DIR"), "/clients.md"))]
-pub mod clients {}
+/// The examples are tested from the page itself. The API docs show the build's copy, whose links work there.
+macro_rules! page {
+    ($name:ident) => {
+        #[cfg_attr(doctest, doc = include_str!(concat!("../docs/", stringify!($name), ".md")))]
+        #[cfg_attr(not(doctest), doc = include_str!(concat!(env!("OUT_DIR"), "/", stringify!($name), ".md")))]
+        pub mod $name {}
+    };
+}
 
+page!(clients);
 #[cfg(any(not(doctest), feature = "nats"))]
-#[doc = include_str!(concat!(env!("OUT_DIR"), "/cluster.md"))]
-pub mod cluster {}
-
-#[doc = include_str!(concat!(env!("OUT_DIR"), "/errors.md"))]
-pub mod errors {}
-
-#[doc = include_str!(concat!(env!("OUT_DIR"), "/gateway.md"))]
-pub mod gateway {}
-
-#[doc = include_str!(concat!(env!("OUT_DIR"), "/operations.md"))]
-pub mod operations {}
-
-#[doc = include_str!(concat!(env!("OUT_DIR"), "/protocol.md"))]
-pub mod protocol {}
-
-#[doc = include_str!(concat!(env!("OUT_DIR"), "/reliability.md"))]
-pub mod reliability {}
+page!(cluster);
+page!(errors);
+page!(gateway);
+page!(operations);
+page!(protocol);
+page!(reliability);
