@@ -1,4 +1,4 @@
-//! The cost of each layer, without sockets: `cargo bench --features internals --bench layers`.
+//! The cost of each layer, without sockets: `cargo bench --features full-checks --bench layers`.
 
 #[path = "../tests/support/frames.rs"]
 mod frames;

@@ -122,7 +122,7 @@ mod authorization {
     }
 }
 
-#[cfg(feature = "postgres")]
+#[cfg(all(feature = "postgres", feature = "full-checks"))]
 mod postgres {
     use super::*;
     use crate::{

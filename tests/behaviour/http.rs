@@ -5,10 +5,9 @@ use crate::{
     harness::{Front, Log, MS, Relay, SECOND, eventually, no_login},
 };
 use axum::{Router, routing::get};
-use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::{
     io::AsyncWriteExt,
-    net::{TcpListener, TcpSocket, TcpStream},
+    net::{TcpListener, TcpSocket},
     time::sleep,
 };
 
@@ -130,8 +129,12 @@ async fn silent_sockets_from_one_address_make_way_for_a_client_from_another() {
     }
 }
 
+#[cfg(feature = "full-checks")]
 #[tokio::test]
 async fn a_browsers_extended_connect_over_http_2_is_served() {
+    use hyper_util::rt::{TokioExecutor, TokioIo};
+    use tokio::net::TcpStream;
+
     let server = Relay::new(no_login()).listen(Front::Axum).await;
     let tcp = TokioIo::new(TcpStream::connect(server.address).await.unwrap());
     let (mut sender, connection) =

@@ -2,7 +2,7 @@
 //! itself, and fails if a promise of `docs/reliability.md` is broken.
 //!
 //! ```sh
-//! cargo run --release --example storm
+//! cargo run --release --features internals --example storm
 //! ```
 
 mod bad;
@@ -53,7 +53,7 @@ async fn main() {
     if let Some(pem) = flags.serve {
         return server::serve(&pem, flags.budget).await;
     }
-    let mut server = Child::start(Identity::generate(), flags.budget).await;
+    let mut server = Child::start(Identity::generate(), flags.budget);
     let at_start = server.usage();
     for (name, endpoint) in [("plain", &server.plain), ("TLS", &server.tls)] {
         let closes =

@@ -8,11 +8,14 @@ use sovereign_envelope::{
     ClientMessage, Config, Connection, Error, ErrorCode, Handler, Listener, Server, Session, Tls,
     proto,
 };
-use std::{fs, path::Path, process::Stdio};
+use std::{
+    fs,
+    io::{BufRead, BufReader, Lines},
+    path::Path,
+    process::{self, ChildStdout, Command, Stdio},
+};
 use tokio::{
-    io::{AsyncBufReadExt, BufReader, Lines},
     net::TcpSocket,
-    process::{self, ChildStdout, Command},
     runtime::Handle,
     signal::unix::{SignalKind, signal},
     time::{sleep, timeout},
@@ -131,17 +134,17 @@ pub struct Child {
 }
 
 impl Child {
-    pub async fn start(identity: Identity, budget_mib: usize) -> Self {
+    pub fn start(identity: Identity, budget_mib: usize) -> Self {
         let pem = tempfile::NamedTempFile::new().unwrap();
         fs::write(&pem, identity.key_pem + &identity.certificate_pem).unwrap();
         let mut command = Command::new(std::env::current_exe().unwrap());
         command.arg(format!("--budget={budget_mib}"));
-        command.arg("--serve").arg(pem.path()).stdout(Stdio::piped()).kill_on_drop(true);
+        command.arg("--serve").arg(pem.path()).stdout(Stdio::piped());
         let mut process = command.spawn().unwrap();
         let mut output = BufReader::new(process.stdout.take().unwrap()).lines();
-        let mut next_address = async || output.next_line().await.unwrap().unwrap().parse().unwrap();
-        let plain = Endpoint { address: next_address().await, tls: None };
-        let tls = Endpoint { address: next_address().await, tls: Some(identity.connector) };
+        let mut next_address = || output.next().unwrap().unwrap().parse().unwrap();
+        let plain = Endpoint { address: next_address(), tls: None };
+        let tls = Endpoint { address: next_address(), tls: Some(identity.connector) };
         Self { plain, tls, process, output, _pem: pem }
     }
 
@@ -155,15 +158,29 @@ impl Child {
             .arg("-c")
             .arg(format!("kill -TERM {}", self.id()))
             .status()
-            .await
             .unwrap();
-        let status = timeout(30 * SECOND, self.process.wait()).await.expect("it stops").unwrap();
-        let left_over = self.output.next_line().await.unwrap().unwrap();
+        let exit = async {
+            loop {
+                match self.process.try_wait().unwrap() {
+                    Some(status) => return status,
+                    None => sleep(SECOND / 10).await,
+                }
+            }
+        };
+        let status = timeout(30 * SECOND, exit).await.expect("it stops");
+        let left_over = self.output.next().unwrap().unwrap();
         assert!(status.success(), "{left_over}");
         left_over
     }
 
     fn id(&self) -> String {
-        self.process.id().unwrap().to_string()
+        self.process.id().to_string()
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        _ = self.process.kill();
+        _ = self.process.wait();
     }
 }
