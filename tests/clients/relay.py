@@ -1,6 +1,7 @@
 """A relay with the habits of Sovereign's Go relay, for the gateway to stand in front of.
 
 It prints its port and then one JSON line for each thing that it sees. A conversation's id is a command.
+A push counts as delivered once it is queued, and a user as offline once any socket of theirs has ended.
 """
 
 import asyncio
@@ -15,6 +16,8 @@ from websockets.asyncio.server import serve
 from websockets.exceptions import ConnectionClosed
 
 QUEUE_LENGTH = 256
+# By user: the session of the latest login, and the pushes that wait for the next one.
+online, stored = {}, {}
 
 
 def report(**event):
@@ -98,6 +101,9 @@ class Session:
             self.send(push(0, 10))
             await asyncio.sleep(0.05)
         self.send(envelope(pb.AUTH_SUCCESS, pb.AuthSuccess(user_id=self.user), request_id))
+        online[self.user] = self
+        for message in stored.pop(self.user, []):
+            self.send(message)
 
     async def obey(self, command, request_id, message):
         match command:
@@ -106,6 +112,13 @@ class Session:
                     self.send(push(number, int(size)))
                     await asyncio.sleep(0.001)
                 report(backlog="sent")
+            case ["to", user, first, end, size]:
+                for number in range(int(first), int(end)):
+                    if user in online:
+                        online[user].send(push(number, int(size)))
+                    else:
+                        stored.setdefault(user, []).append(push(number, int(size)))
+                self.send(message)
             case ["size", size]:
                 self.send(envelope(pb.MESSAGE_RECEIVE, pb.MessageReceive(encrypted_payload=bytes(int(size))), request_id))
             case ["fragments"]:
@@ -128,6 +141,7 @@ async def connection(socket):
         await session.read()
     except ConnectionClosed:
         pass
+    online.pop(session.user, None)
     for helper in helpers:
         helper.cancel()
     await asyncio.gather(*helpers, return_exceptions=True)

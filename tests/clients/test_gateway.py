@@ -6,6 +6,7 @@ import json
 import os
 import signal
 import sys
+import tempfile
 import unittest
 from asyncio.subprocess import PIPE
 
@@ -63,9 +64,12 @@ class Gateway(unittest.IsolatedAsyncioTestCase):
     async def start(self, *flags):
         asyncio.get_running_loop().set_debug(False)
         await self.start_relay()
+        await self.start_gateway(*flags)
+
+    async def start_gateway(self, *flags):
         upstream = ["--upstream", f"ws://127.0.0.1:{self.port}/ws", "--listen", "127.0.0.1:0", "--log", "trace"]
-        gateway, self.url = await self.spawn(os.environ["SOVEREIGN_GATEWAY"], *upstream, *flags, stderr=PIPE)
-        self.log = self.collect(gateway.stderr, bytes.decode)
+        self.gateway, self.url = await self.spawn(os.environ["SOVEREIGN_GATEWAY"], *upstream, *flags, stderr=PIPE)
+        self.log = self.collect(self.gateway.stderr, bytes.decode)
 
     async def connect(self, query="", **options):
         client = await connect(self.url + query, subprotocols=["sovereign.v1"], proxy=None, ping_interval=None, **options)
@@ -264,3 +268,65 @@ class Gateway(unittest.IsolatedAsyncioTestCase):
                 while await self.status("/readyz") != 200:
                     await asyncio.sleep(0.1)
         await self.echoes(await self.user("ada"))
+
+    async def start_keeping(self):
+        folder = self.enterContext(tempfile.TemporaryDirectory())
+        flags = ["--redeliver", "1h", "--one-socket-per-user", "--state-file", f"{folder}/state"]
+        await self.start(*flags)
+        return flags
+
+    async def send_to_ada(self, first, end, size=10):
+        sender = await self.user("bob")
+        await self.echoes(sender, post("r", f"to ada {first} {end} {size}"))
+        await sender.close()
+
+    async def acknowledge(self, client, numbers):
+        for number in numbers:
+            message_id = pb.MessageReceive.FromString((await receive(client)).payload).message_id
+            self.assertEqual(message_id, str(number))
+            await client.send(envelope(pb.MESSAGE_ACK, pb.MessageAck(message_id=message_id), "load"))
+
+    async def test_a_reset_during_a_backlog_loses_nothing(self):
+        await self.start_keeping()
+        await self.send_to_ada(0, 200, 8000)
+        phone = await self.user("ada", max_queue=1)
+        await self.acknowledge(phone, range(5))
+        await phone.send(post("behind the acks"))
+        await eventually(lambda: any(event["id"] == "behind the acks" for event in self.seen("id")))
+        phone.transport.abort()
+        await self.acknowledge(await self.user("ada"), range(5, 200))
+
+    async def test_a_restart_during_a_backlog_loses_nothing(self):
+        flags = await self.start_keeping()
+        await self.send_to_ada(0, 200, 8000)
+        await self.user("ada", max_queue=1)
+        self.gateway.terminate()
+        self.assertEqual(await self.gateway.wait(), 0)
+        await self.start_gateway(*flags)
+        await self.acknowledge(await self.user("ada"), range(200))
+
+    async def test_a_phone_still_hears_when_its_old_socket_ends(self):
+        await self.start_keeping()
+        old, new = await self.user("ada"), await self.user("ada")
+        old.transport.abort()
+        await asyncio.sleep(1)
+        await self.send_to_ada(0, 3)
+        await self.acknowledge(new, range(3))
+
+    async def test_what_is_sent_to_a_banned_user_waits_for_the_bans_end(self):
+        settings = self.enterContext(tempfile.NamedTemporaryFile("w"))
+        print('ban_duration = "3s"', file=settings, flush=True)
+        await self.start("--redeliver", "1h", "--pace", "0s", "--config", settings.name)
+        flooder = await self.user("ada")
+        with contextlib.suppress(ConnectionClosed):
+            for _ in range(1000):
+                await flooder.send(post("load"))
+            while True:
+                await receive(flooder)
+        await eventually(lambda: self.seen("left"))
+        await self.send_to_ada(0, 20)
+        refused = await self.connect()
+        await refused.send(login("secret-ada"))
+        self.assertEqual((await receive(refused)).type, pb.AUTH_ERROR)
+        await asyncio.sleep(3)
+        await self.acknowledge(await self.user("ada"), range(20))
