@@ -34,3 +34,27 @@ async fn a_renewed_certificate_is_used_once_its_key_is_there_too() {
     Endpoint { address, tls: Some(new.connector) }.connect().await.alive().await;
     client.alive().await;
 }
+
+#[tokio::test]
+async fn the_gateway_starts_from_the_file_that_is_shipped() {
+    let (mut upstream, folder) = (Upstream::start(401).await, tempfile::tempdir().unwrap());
+    let identity = Identity::generate();
+    let settings = include_str!("../../deploy/gateway.toml")
+        .replace("127.0.0.1:8080", &upstream.endpoint.address.to_string())
+        .replace(":9090", ":0")
+        .replace("/var/lib/sovereign-gateway/", "");
+    for (name, text) in [
+        ("gateway.toml", settings),
+        ("cert.pem", identity.certificate_pem),
+        ("key.pem", identity.key_pem),
+    ] {
+        fs::write(folder.path().join(name), text).unwrap();
+    }
+    let path = folder.path().join("gateway.toml");
+    let (process, gateway) = start_binary(gateway_command(&["--config", path.to_str().unwrap()]));
+    let gateway = Endpoint { tls: Some(identity.connector), ..gateway };
+    upstream.link(&gateway).await.0.alive().await;
+    assert!(folder.path().join("state.jsonl").exists());
+    process.signal("HUP");
+    process.logged("reloaded the certificate").await;
+}
