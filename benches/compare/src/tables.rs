@@ -21,7 +21,7 @@ const WORKS: [(&str, usize, usize, Security); 5] = [
     ("TLS, 256 B", 256, 1, Tls),
 ];
 
-/// jemalloc takes a moment to give back what the handshakes used.
+/// The allocator takes a moment to give back what the handshakes used.
 const MEMORY_RETURN: Duration = Duration::from_secs(2);
 
 /// `None` is ours.
