@@ -154,11 +154,7 @@ impl Child {
 
     /// Sends SIGTERM, and returns what the server still held after its shutdown.
     pub async fn terminate(&mut self) -> String {
-        Command::new("sh")
-            .arg("-c")
-            .arg(format!("kill -TERM {}", self.id()))
-            .status()
-            .unwrap();
+        Command::new("sh").arg("-c").arg(format!("kill -TERM {}", self.id())).status().unwrap();
         let exit = async {
             loop {
                 match self.process.try_wait().unwrap() {
