@@ -34,11 +34,11 @@ impl Cluster {
         match *self {}
     }
 
-    pub(crate) async fn store(&self, _: Sanction) -> Result<(), String> {
+    pub(crate) async fn store(&self, _: impl FnOnce() -> Sanction) -> Result<(), String> {
         match *self {}
     }
 
-    pub(crate) fn store_later(&self, _: Sanction) {
+    pub(crate) fn store_later(&self, _: impl FnOnce() -> Option<Sanction>) {
         match *self {}
     }
 }

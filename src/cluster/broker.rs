@@ -5,7 +5,10 @@ use async_nats::{Client, Message, Request, RequestErrorKind, connection::State};
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
 use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 use tokio::{
@@ -25,6 +28,7 @@ pub(super) struct Broker {
     pub context: Arc<ServerContext>,
     pub registry: Arc<Registry>,
     answers: watch::Sender<bool>,
+    inboxes: AtomicU64,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -44,6 +48,7 @@ impl Broker {
             context: registry.context.clone(),
             registry,
             answers: watch::Sender::new(false),
+            inboxes: AtomicU64::new(0),
         }
     }
 
@@ -74,6 +79,16 @@ impl Broker {
         }
     }
 
+    /// Under the prefix, where any node may publish.
+    pub(super) fn new_inbox(&self) -> String {
+        format!("{}.inbox.{:016x}.{:x}", self.prefix, self.node, self.inboxes.fetch_add(1, Relaxed))
+    }
+
+    /// Every node listens here, and checks the buckets at once.
+    pub(super) fn changed_subject(&self) -> String {
+        format!("{}.changed", self.prefix)
+    }
+
     /// How often the client has connected.
     pub(super) fn connects(&self) -> u64 {
         self.client.statistics().connects.load(Relaxed)
@@ -102,7 +117,7 @@ impl Broker {
     /// The request goes to its own inbox, so no other subscriber can change the outcome: it comes
     /// back, or a client that has turned its echo off hears that nobody listens.
     pub(super) async fn round_trip(&self) -> bool {
-        let inbox = self.client.new_inbox();
+        let inbox = self.new_inbox();
         let request = Request::new().inbox(inbox.clone());
         !matches!(self.send(inbox, request, PATIENCE / 2).await, Err(Unanswered::Failed))
     }
@@ -114,7 +129,7 @@ impl Broker {
         request: Request,
     ) -> Result<Message, Unanswered> {
         // An inbox of its own, because the client's shared one never forgets an unanswered request.
-        self.send(subject, request.inbox(self.client.new_inbox()), PATIENCE).await
+        self.send(subject, request.inbox(self.new_inbox()), PATIENCE).await
     }
 
     /// Publishes without waiting for more than room in the client. Returns whether there was.

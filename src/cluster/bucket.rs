@@ -10,16 +10,18 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
+use std::time::Duration;
 
 const MAX_BYTES: u64 = 64 << 20;
-pub(super) const WANTED_REPLICAS: usize = 3;
+const WANTED_REPLICAS: usize = 3;
 
 // JetStream's error codes.
 const NO_SUITABLE_SERVERS: u32 = 10005;
 const INSUFFICIENT_RESOURCES: u32 = 10023;
 const NO_SUCH_MESSAGE: u32 = 10037;
 const NO_SUCH_STREAM: u32 = 10059;
-const WRONG_LAST_SEQUENCE: u32 = 10071;
+/// The second is from NATS 2.12 on, when the other write is still under way.
+const WRONG_LAST_SEQUENCE: [u32; 2] = [10071, 10164];
 const NOT_CLUSTERED: u32 = 10074;
 
 /// Clients can cause bans, so those have a bucket of their own and cannot crowd out a revocation.
@@ -36,7 +38,9 @@ pub(super) struct Bucket<'a> {
 }
 
 /// A key's value. That of a deleted key is empty.
+#[derive(Default)]
 pub(super) struct Entry {
+    pub key: String,
     pub sequence: u64,
     pub value: Bytes,
 }
@@ -45,18 +49,35 @@ pub(super) struct Entry {
 pub(super) struct Info {
     /// It tells a bucket from the one that took its place.
     pub created: String,
-    pub config: Settings,
     pub state: State,
+    config: Settings,
+    #[serde(default)]
+    cluster: Group,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Group {
+    leader: String,
+    /// All but the leader.
+    replicas: Vec<Replica>,
 }
 
 #[derive(Deserialize)]
-pub(super) struct Settings {
-    pub num_replicas: usize,
+struct Replica {
+    /// The nanoseconds since the leader has heard from it. 0 is never.
+    active: i64,
+}
+
+#[derive(Deserialize)]
+struct Settings {
+    num_replicas: usize,
 }
 
 #[derive(Deserialize)]
 pub(super) struct State {
     pub messages: u64,
+    pub first_seq: u64,
     pub last_seq: u64,
 }
 
@@ -79,8 +100,35 @@ impl Kind {
     }
 }
 
+impl Info {
+    /// For how long the leader has not heard from enough replicas to be sure that it still leads.
+    pub(super) fn silence_of_quorum(&self) -> Duration {
+        let Group { leader, replicas } = &self.cluster;
+        let mut heard: Vec<_> =
+            replicas.iter().map(|it| it.active).filter(|nanos| *nanos != 0).collect();
+        heard.sort();
+        match self.config.num_replicas / 2 {
+            0 => Duration::ZERO,
+            needed if leader.is_empty() || heard.len() < needed => Duration::MAX,
+            needed => Duration::from_nanos(heard[needed - 1].max(0) as u64),
+        }
+    }
+}
+
 impl Bucket<'_> {
-    pub(super) fn name(self) -> String {
+    pub(super) fn warn_of_few_replicas(self, info: &Info) {
+        let replicas = info.config.num_replicas;
+        if replicas < WANTED_REPLICAS && self.broker.client.server_info().cluster.is_some() {
+            let command =
+                format!("nats stream edit {} --replicas {WANTED_REPLICAS}", self.stream());
+            tracing::warn!(
+                replicas,
+                "one failed NATS server can stop all sanctions; when three are up, run `{command}`"
+            );
+        }
+    }
+
+    fn name(self) -> String {
         match self.kind {
             Kind::Revocations => format!("{}-revocations", self.broker.prefix),
             Kind::Bans => format!("{}-bans", self.broker.prefix),
@@ -88,7 +136,7 @@ impl Bucket<'_> {
     }
 
     /// A bucket is a stream of this name.
-    pub(super) fn stream(self) -> String {
+    fn stream(self) -> String {
         format!("KV_{}", self.name())
     }
 
@@ -110,16 +158,17 @@ impl Bucket<'_> {
         self.get_message(json!({ "seq": sequence + 1, "next_by_subj": ">" })).await
     }
 
-    /// Compare-and-set. Returns false if the key's entry is no longer the one of `sequence`, where 0 is none.
+    /// Compare-and-set. Returns `None` if the key's entry is no longer the one of `sequence`, where 0 is none.
     pub(super) async fn put_if(
         self,
         key: &str,
         sequence: u64,
         value: Vec<u8>,
-    ) -> Result<bool, BoxError> {
+    ) -> Result<Option<Entry>, BoxError> {
+        let value = Bytes::from(value);
         let mut headers = HeaderMap::new();
         headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, sequence.to_string());
-        let request = Request::new().headers(headers).payload(value.into());
+        let request = Request::new().headers(headers).payload(value.clone());
 
         #[derive(Deserialize)]
         struct Acknowledgement {
@@ -128,18 +177,14 @@ impl Bucket<'_> {
         match parse::<Acknowledgement>(
             &self.broker.request(self.subject(key), request).await?.payload,
         ) {
-            Ok(stored) => Ok(stored.seq > 0),
-            Err(failure) if code_of(&failure) == WRONG_LAST_SEQUENCE => Ok(false),
+            Ok(stored) => Ok(Some(Entry { key: key.into(), sequence: stored.seq, value })),
+            Err(failure) if WRONG_LAST_SEQUENCE.contains(&code_of(&failure)) => Ok(None),
             Err(failure) => Err(failure),
         }
     }
 
     /// A call of the API that names this bucket's stream.
-    pub(super) async fn call<T: DeserializeOwned>(
-        self,
-        what: &str,
-        body: Value,
-    ) -> Result<T, BoxError> {
+    async fn call<T: DeserializeOwned>(self, what: &str, body: Value) -> Result<T, BoxError> {
         let subject = format!("$JS.API.{what}.{}", self.stream());
         parse(
             &self
@@ -185,12 +230,14 @@ impl Bucket<'_> {
         }
         #[derive(Deserialize)]
         struct Stored {
+            subject: String,
             seq: u64,
             #[serde(default)]
             data: String,
         }
         match self.call("STREAM.MSG.GET", query).await {
             Ok(Answer { message }) => Ok(Some(Entry {
+                key: message.subject.replacen(&self.subject(""), "", 1),
                 sequence: message.seq,
                 value: BASE64_STANDARD.decode(message.data)?.into(),
             })),

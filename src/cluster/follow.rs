@@ -1,90 +1,112 @@
-//! Keeps this node in step with the stored sanctions.
+//! The one way in which a node learns of sanctions: a check, which reads both buckets to their ends.
 
 use super::{
     broker::CHECK_INTERVAL,
-    bucket::{Bucket, Info, Kind, WANTED_REPLICAS},
-    reader,
-    store::{Status, Store},
+    bucket::{Bucket, Info, Kind},
+    store::Store,
 };
 use crate::error::BoxError;
-use futures_util::{FutureExt, StreamExt};
-use std::sync::Arc;
-use tokio::time::timeout;
+use futures_util::{FutureExt, StreamExt, future::try_join_all};
+use std::{sync::Arc, time::Duration};
+use tokio::time::{Instant, sleep};
+
+/// NATS elects no new leader within 4 s of the old one's last word, so until then that one knows all.
+const LEASE: Duration = Duration::from_millis(3_500);
+/// How many entries are asked for at once.
+const MAX_WINDOW: u64 = 256;
+
+/// How the checks stand.
+#[derive(Default)]
+pub(super) struct Checks {
+    pub begun: u64,
+    pub ended: u64,
+    /// Until when the last one vouches for this node. `None` after a failure.
+    pub lease: Option<Instant>,
+}
 
 /// How far this node has read one bucket.
 #[derive(Default)]
 struct Position {
-    /// `None` before the first look.
-    created: Option<String>,
+    /// When the bucket was made, and the client's count of connections. A server that has restarted
+    /// may have lost its latest entries, and have given their numbers to others.
+    source: (String, u64),
     cursor: u64,
-    /// How many entries were gone at the last look: replaced, expired, deleted or purged.
-    removed: u64,
 }
 
-/// Reads on whenever a node says that it has written, and twice a second in any case.
+/// Checks whenever a login waits or a node says that it has written, and twice a second in any case.
 pub(super) async fn follow(store: Arc<Store>) {
     let broker = &store.broker;
-    let mut hints = broker.subscribe(store.changed_subject()).await;
+    let mut hints = broker.subscribe(broker.changed_subject()).await;
     let (mut revocations, mut bans) = (Position::default(), Position::default());
-    let (mut connects, mut has_said_why) = (broker.connects(), false);
     loop {
-        if !broker.is_up() {
-            store.lose_step(&"NATS is unreachable".into());
-            broker.until_up().await;
-        }
-        // A server that has restarted may have lost its latest entries.
-        if std::mem::replace(&mut connects, broker.connects()) != connects {
-            store.needs_repair.notify_one();
-        }
+        store.checks.send_modify(|checks| checks.begun += 1);
         let outcomes = tokio::join!(
             revocations.catch_up(&store, Kind::Revocations),
             bans.catch_up(&store, Kind::Bans)
         );
-        match outcomes.0.and(outcomes.1) {
-            Ok(()) if store.set_status(Status::InStep) == Status::InStep => {}
-            Ok(()) => tracing::info!("caught up with the cluster's sanctions"),
-            Err(failure) if has_said_why => store.lose_step(&failure),
-            Err(failure) => {
-                store.set_status(Status::Unreachable);
-                tracing::warn!(cause = ?failure.to_string(), "cannot read the cluster's sanctions; trying again");
-            }
+        store.set_lease(outcomes.0.and_then(|lease| Ok(lease.min(outcomes.1?))));
+        store.checks.send_modify(|checks| checks.ended += 1);
+        tokio::select! {
+            Some(_) = hints.next() => while let Some(Some(_)) = hints.next().now_or_never() {},
+            () = store.check_wanted.notified() => {}
+            () = sleep(CHECK_INTERVAL) => {}
         }
-        has_said_why = true;
-        if let Ok(None) = timeout(CHECK_INTERVAL, hints.next()).await {
-            return store.lose_step(&"the NATS client has closed".into());
-        }
-        while let Some(Some(_)) = hints.next().now_or_never() {}
     }
 }
 
 impl Position {
-    async fn catch_up(&mut self, store: &Store, kind: Kind) -> Result<(), BoxError> {
-        let bucket = store.bucket(kind);
+    /// Returns the end of the lease.
+    async fn catch_up(&mut self, store: &Arc<Store>, kind: Kind) -> Result<Instant, BoxError> {
+        if !store.broker.is_up() {
+            return Err("NATS is unreachable".into());
+        }
+        let (bucket, asked) = (store.bucket(kind), Instant::now());
         let info = bucket.open().await?;
-        let removed = info.state.last_seq.saturating_sub(info.state.messages);
-        let is_another =
-            self.created.as_ref() != Some(&info.created) || info.state.last_seq < self.cursor;
-        if self.created.is_some() && (is_another || removed != self.removed) {
-            store.needs_repair.notify_one();
+        let lease = LEASE.checked_sub(info.silence_of_quorum());
+        let lease = lease.ok_or("the bucket's leader is cut off from its replicas")?;
+        let source = (info.created.clone(), store.broker.connects());
+        if self.source != source || info.state.last_seq < self.cursor {
+            bucket.warn_of_few_replicas(&info);
+            self.source = source;
+            self.rewind(store, kind);
         }
-        if is_another {
-            warn_of_few_replicas(bucket, &info);
-            store.set_status(Status::Loading);
-            (self.created, self.cursor) = (Some(info.created), 0);
+        self.read(store, bucket, &info).await?;
+        if store.restore_lost_keys(kind, &info.state) {
+            self.rewind(store, kind);
+            self.read(store, bucket, &info).await?;
+            store.restore_lost_keys(kind, &info.state);
         }
-        self.removed = removed;
-        reader::read(bucket, &mut self.cursor, &info.state, |entry| store.apply(&entry)).await
+        Ok(asked + lease)
     }
-}
 
-fn warn_of_few_replicas(bucket: Bucket<'_>, info: &Info) {
-    let replicas = info.config.num_replicas;
-    if replicas < WANTED_REPLICAS && bucket.broker.client.server_info().cluster.is_some() {
-        let bucket = bucket.name();
-        tracing::warn!(
-            bucket,
-            replicas,
-            "with fewer than three replicas, one failed NATS server can stop all sanctions"
-        );
+    fn rewind(&mut self, store: &Store, kind: Kind) {
+        self.cursor = 0;
+        store.doubt_all_keys(kind);
+    }
+
+    /// Asks the leader for the entry after each of the next numbers, which needs no state in NATS.
+    /// Across a gap they all give the same one, so the window follows what it has brought.
+    async fn read(
+        &mut self,
+        store: &Arc<Store>,
+        bucket: Bucket<'_>,
+        info: &Info,
+    ) -> Result<(), BoxError> {
+        let (end, mut window) = (info.state.last_seq, MAX_WINDOW);
+        while self.cursor < end {
+            let numbers = self.cursor..end.min(self.cursor + window);
+            window = 1;
+            for entry in try_join_all(numbers.map(|number| bucket.next_after(number))).await? {
+                match entry {
+                    Some(entry) if entry.sequence <= self.cursor => {}
+                    Some(entry) => {
+                        store.apply(bucket.kind, &entry);
+                        (self.cursor, window) = (entry.sequence, MAX_WINDOW.min(window + 2));
+                    }
+                    None => self.cursor = self.cursor.max(end),
+                }
+            }
+        }
+        Ok(())
     }
 }

@@ -34,17 +34,17 @@ pub(crate) struct Subscription {
     user: UserId,
     table: Subscriptions,
     /// Its task ends when this, the last receiver, is dropped.
-    known_to_broker: watch::Receiver<bool>,
+    is_sent: watch::Receiver<bool>,
 }
 
 impl Cluster {
-    /// Subscribes to `user`, and waits until the broker knows unless it is down.
+    /// Subscribes to `user`, and waits until that is on its way to the broker, unless the broker is down.
     pub(super) async fn subscribe_to(&self, user: &UserId) -> Arc<Subscription> {
         let subscription = self.subscription(user);
         if self.broker.is_up() {
-            let mut known_to_broker = subscription.known_to_broker.clone();
+            let mut is_sent = subscription.is_sent.clone();
             // A late subscription is no reason to refuse the login.
-            _ = timeout(PATIENCE, known_to_broker.wait_for(|known| *known)).await;
+            _ = timeout(PATIENCE, is_sent.wait_for(|is_sent| *is_sent)).await;
         }
         subscription
     }
@@ -54,12 +54,12 @@ impl Cluster {
         if let Some(existing) = table.get(user).and_then(Weak::upgrade) {
             return existing;
         }
-        let (tell, known_to_broker) = watch::channel(false);
+        let (tell, is_sent) = watch::channel(false);
         tokio::spawn(serve_user(self.broker.clone(), user.clone(), tell));
         let fresh = Arc::new(Subscription {
             user: user.clone(),
             table: self.subscriptions.clone(),
-            known_to_broker,
+            is_sent,
         });
         table.insert(user.clone(), Arc::downgrade(&fresh));
         fresh
@@ -83,20 +83,15 @@ pub(super) async fn serve_connections(broker: Arc<Broker>) {
     serve(&broker, pushes, connection, pending()).await;
 }
 
-async fn serve_user(broker: Arc<Broker>, user: UserId, known_to_broker: watch::Sender<bool>) {
+async fn serve_user(broker: Arc<Broker>, user: UserId, is_sent: watch::Sender<bool>) {
     // Boxed, because this task lives as long as the user stays and mostly waits.
-    let start = Box::pin(async {
-        let pushes = broker.subscribe(broker.user_subject(&user)).await;
-        broker.round_trip().await;
-        pushes
-    });
+    let start = Box::pin(broker.subscribe(broker.user_subject(&user)));
     let pushes = tokio::select! {
         pushes = start => pushes,
-        () = known_to_broker.closed() => return,
+        () = is_sent.closed() => return,
     };
-    known_to_broker.send_replace(true);
-    serve(&broker, pushes, |_| broker.registry.connections_of(&user), known_to_broker.closed())
-        .await;
+    is_sent.send_replace(true);
+    serve(&broker, pushes, |_| broker.registry.connections_of(&user), is_sent.closed()).await;
 }
 
 /// Queues each push at once wherever there is room, so that no connection waits for another.

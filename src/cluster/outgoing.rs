@@ -94,7 +94,7 @@ async fn ask(
     payload: Bytes,
     final_answers: &[&'static [u8]],
 ) -> Result<&'static [u8], BoxError> {
-    let (client, inbox) = (&broker.client, broker.client.new_inbox());
+    let (client, inbox) = (&broker.client, broker.new_inbox());
     let mut answers = client.subscribe(inbox.clone()).await?;
     client.publish_with_reply(subject.clone(), inbox.clone(), payload).await?;
     let (mut next_probe, mut probe_wait) = (None, FIRST_PROBE);

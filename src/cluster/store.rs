@@ -1,182 +1,128 @@
-//! The cluster's sanctions: storing one, and looking up those that stand against a login.
+//! What this node knows of the stored sanctions, and whether that is all of them.
 
 use super::{
-    broker::{Broker, PATIENCE},
-    bucket::{Bucket, Entry, Kind},
+    broker::Broker,
+    bucket::{Bucket, Entry, Kind, State},
+    follow::Checks,
     record,
+    unsaved::Unsaved,
 };
 use crate::{
     error::BoxError,
-    ids::Session,
-    sanctions::{Sanction, Subject, Timestamp},
+    sanctions::{Subject, Timestamp},
 };
-use futures_util::future::try_join_all;
-use std::{sync::Arc, time::Duration};
+use parking_lot::Mutex;
+use std::{collections::HashMap, sync::Arc, time::Duration};
 use tokio::{
     sync::{Notify, watch},
-    time::timeout,
+    time::{Instant, timeout},
 };
 
 pub(super) struct Store {
     pub broker: Arc<Broker>,
-    pub status: watch::Sender<Status>,
-    /// Wakes the task that compares the store with what this node knows.
-    pub needs_repair: Notify,
+    pub unsaved: Unsaved,
+    pub checks: watch::Sender<Checks>,
+    pub check_wanted: Notify,
+    /// For each bucket, the keys that it should have. Their count tells when it has lost any.
+    keys: [Mutex<HashMap<Box<str>, Seen>>; 2],
 }
 
-/// How this node stands to the stored sanctions.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Status {
-    Unreachable,
-    /// It reads a bucket from its start.
-    Loading,
-    InStep,
-}
-
-/// What a write does about the record that it finds.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Conflict {
-    /// A new decision follows whatever is stored.
-    Supersede,
-    /// An old decision is only put back where a later one is not stored.
-    KeepLater,
+struct Seen {
+    /// 0 while it is in doubt.
+    sequence: u64,
+    record: Option<(Subject, Timestamp)>,
 }
 
 impl Store {
-    pub(super) fn new(broker: Arc<Broker>) -> Self {
+    pub(super) fn new(broker: Arc<Broker>) -> Arc<Self> {
         broker.context.telemetry.metrics.cluster_link("sanctions", false);
-        Self {
-            broker,
-            status: watch::Sender::new(Status::Unreachable),
-            needs_repair: Notify::new(),
-        }
+        let (unsaved, checks, check_wanted, keys) = Default::default();
+        Arc::new(Self { broker, unsaved, checks, check_wanted, keys })
     }
 
     pub(super) fn bucket(&self, kind: Kind) -> Bucket<'_> {
         Bucket { broker: &self.broker, kind }
     }
 
-    /// Every node listens here, and reads on at once.
-    pub(super) fn changed_subject(&self) -> String {
-        format!("{}.changed", self.broker.prefix)
+    pub(super) fn is_in_step(&self) -> bool {
+        self.broker.is_up() && self.checks.borrow().lease.is_some_and(|end| Instant::now() < end)
     }
 
-    /// Returns the status before.
-    pub(super) fn set_status(&self, status: Status) -> Status {
-        self.broker.context.telemetry.metrics.cluster_link("sanctions", status == Status::InStep);
-        self.status.send_replace(status)
-    }
-
-    /// Stores a decision of this node's. After a failure it is written back when that is possible.
-    pub(super) async fn save(&self, sanction: Sanction) -> Result<(), String> {
-        let outcome = if self.broker.is_up() {
-            timeout(2 * PATIENCE, self.write(sanction, Conflict::Supersede))
-                .await
-                .unwrap_or_else(|late| Err(late.into()))
-        } else {
-            Err("NATS is unreachable".into())
-        };
-        match outcome {
-            Ok(_) => Ok(()),
-            Err(failure) => {
-                self.note_unsaved();
-                Err(failure.to_string())
-            }
+    /// Waits for a check that begins after this call. All who wait share it.
+    pub(super) async fn check(&self, limit: Duration) {
+        let mut checks = self.checks.subscribe();
+        let begun = checks.borrow().begun;
+        self.check_wanted.notify_one();
+        if timeout(limit, checks.wait_for(|checks| checks.ended > begun)).await.is_err() {
+            // The caller goes on without it, so the node must not claim to be in step.
+            self.set_lease(Err("the check took too long".into()));
         }
     }
 
-    pub(super) fn note_unsaved(&self) {
-        self.broker.context.telemetry.metrics.cluster_failure("record_not_stored");
-        self.needs_repair.notify_one();
+    pub(super) fn set_lease(&self, outcome: Result<Instant, BoxError>) {
+        self.broker.context.telemetry.metrics.cluster_link("sanctions", outcome.is_ok());
+        self.checks.send_modify(|checks| {
+            match &outcome {
+                Ok(_) if checks.lease.is_none() => tracing::info!("caught up with the cluster's sanctions"),
+                Err(cause) if checks.lease.is_some() || checks.ended == 0 => {
+                    tracing::warn!(cause = ?cause.to_string(), "cannot read the cluster's sanctions; trying again");
+                }
+                _ => {}
+            }
+            checks.lease = outcome.ok();
+        });
     }
 
-    /// Writes by compare-and-set, so that a key's records are in the order of their stamps, by
-    /// which every node chooses. Returns whether anything was written.
-    pub(super) async fn write(
-        &self,
-        mut sanction: Sanction,
-        conflict: Conflict,
-    ) -> Result<bool, BoxError> {
-        const ATTEMPTS: usize = 100;
-        let (bucket, key) =
-            (self.bucket(Kind::of(&sanction.subject)), record::key(&sanction.subject));
-        for _ in 0..ATTEMPTS {
-            let found = bucket.get(&key).await?;
-            let value = found.as_ref().map_or(&[][..], |entry| &entry.value);
-            match (record::read(value), conflict) {
-                (Some(stored), _) if stored.is_same_decision(&sanction) => return Ok(false),
-                (Some(stored), Conflict::Supersede) => {
-                    sanction.supersede(&stored);
-                    self.enforce(&sanction);
-                }
-                (Some(stored), Conflict::KeepLater) if stored.issued >= sanction.issued => {
-                    return Ok(false);
-                }
-                (None, Conflict::KeepLater) if record::is_of_later_version(value) => {
-                    return Ok(false);
-                }
-                (_, _) => {}
-            }
-            let sequence = found.map_or(0, |entry| entry.sequence);
-            if bucket.put_if(&key, sequence, record::write(&sanction)).await? {
-                // Without this hint, the others find the record at their next check.
-                self.broker.publish(self.changed_subject(), Default::default()).await;
-                return Ok(true);
-            }
-        }
-        Err("the key keeps changing".into())
-    }
-
-    /// Applies what is stored against `session` now. Following alone would leave a moment in which
-    /// a session that is revoked elsewhere logs in here.
-    pub(super) async fn look_up(&self, session: &Session) {
-        if !self.broker.is_up() || *self.status.borrow() == Status::Unreachable {
+    /// Enforces an entry, and puts back what it should not have replaced. A deleted key lifts nothing.
+    pub(super) fn apply(self: &Arc<Self>, kind: Kind, entry: &Entry) {
+        let stored = record::read(&entry.value);
+        let record = stored.as_ref().map(|stored| (stored.subject.clone(), stored.issued));
+        let mut keys = self.keys[kind as usize].lock();
+        if keys.get(&*entry.key).is_some_and(|seen| seen.sequence >= entry.sequence) {
             return;
         }
-        let get = async |subject: Subject| {
-            self.bucket(Kind::of(&subject)).get(&record::key(&subject)).await
-        };
-        match try_join_all(Subject::against(session).map(get)).await {
-            Ok(entries) => {
-                for sanction in
-                    entries.iter().flatten().filter_map(|entry| record::read(&entry.value))
-                {
-                    self.enforce(&sanction);
-                }
-            }
-            // The login goes on, so the node must not claim to be in step.
-            Err(failure) => self.lose_step(&failure),
+        let before =
+            keys.insert(entry.key.as_str().into(), Seen { sequence: entry.sequence, record });
+        drop(keys);
+        match (stored, before.and_then(|seen| seen.record)) {
+            (Some(stored), _) => return self.enforce(&stored),
+            (None, Some((subject, _))) => self.restore(&subject, None),
+            (None, None) => {}
+        }
+        if !entry.value.is_empty() {
+            let (telemetry, number) = (&self.broker.context.telemetry, entry.sequence);
+            telemetry.metrics.cluster_failure("record_unreadable");
+            telemetry.trouble(
+                None,
+                &format!("skipped record {number}, which is damaged or of another version"),
+            );
         }
     }
 
-    pub(super) fn lose_step(&self, cause: &BoxError) {
-        if self.set_status(Status::Unreachable) != Status::Unreachable {
-            tracing::warn!(cause = ?cause.to_string(), "not following the cluster's sanctions; trying again");
-        }
+    /// The stamp of the stored record that was last seen for `subject`.
+    pub(super) fn last_seen(&self, subject: &Subject) -> Option<Timestamp> {
+        let keys = self.keys[Kind::of(subject) as usize].lock();
+        keys.get(&*record::key(subject))?.record.as_ref().map(|(_, issued)| *issued)
     }
 
-    /// Applies an entry that is read for the first time.
-    pub(super) fn apply(&self, entry: &Entry) {
-        match record::read(&entry.value) {
-            Some(sanction) => self.enforce(&sanction),
-            // A deleted key lifts nothing.
-            None if entry.value.is_empty() => {}
-            None => {
-                let telemetry = &self.broker.context.telemetry;
-                telemetry.metrics.cluster_failure("record_unreadable");
-                let what = format!(
-                    "skipped record {}, which is damaged or of another version",
-                    entry.sequence
-                );
-                telemetry.trouble(None, &what);
-            }
-        }
+    pub(super) fn doubt_all_keys(&self, kind: Kind) {
+        self.keys[kind as usize].lock().values_mut().for_each(|seen| seen.sequence = 0);
     }
 
-    pub(super) fn enforce(&self, sanction: &Sanction) {
-        let age = Duration::from_micros(Timestamp::now().0.saturating_sub(sanction.issued.0));
-        let time_left =
-            sanction.lasts.saturating_sub(age).min(self.broker.context.config.sanction_lifetime);
-        self.broker.registry.enforce(sanction, time_left);
+    /// Restores the keys from before the bucket's start, and those still in doubt. Returns true if
+    /// others are gone too, which only a full reading can name.
+    pub(super) fn restore_lost_keys(self: &Arc<Self>, kind: Kind, state: &State) -> bool {
+        let mut keys = self.keys[kind as usize].lock();
+        if keys.len() as u64 <= state.messages {
+            return false;
+        }
+        let lost: Vec<_> =
+            keys.extract_if(|_, seen| seen.sequence < state.first_seq.max(1)).collect();
+        let expected = keys.values().filter(|seen| seen.sequence <= state.last_seq).count();
+        drop(keys);
+        for (subject, _) in lost.into_iter().filter_map(|(_, seen)| seen.record) {
+            self.restore(&subject, None);
+        }
+        expected as u64 > state.messages
     }
 }

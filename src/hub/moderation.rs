@@ -110,9 +110,10 @@ impl Hub {
     /// The ban that follows a flood. The flooder's actor does not wait for the cluster.
     pub(crate) fn ban_flooder(&self, connection: ConnectionId) {
         let Some(subject) = self.registry().offender(connection) else { return };
-        let sanction = self.registry().issue(subject, true, self.context().config.ban_duration);
-        if let Some(cluster) = self.cluster() {
-            cluster.store_later(sanction);
+        let decide = || self.registry().ban_at_least(subject, self.context().config.ban_duration);
+        match self.cluster() {
+            Some(cluster) => cluster.store_later(decide),
+            None => _ = decide(),
         }
     }
 
@@ -135,13 +136,12 @@ impl Hub {
         in_force: bool,
         lasts: Duration,
     ) -> Result<(), SanctionError> {
-        let sanction = self.registry().issue(subject, in_force, lasts);
+        let decide = || self.registry().issue(subject, in_force, lasts);
         match self.cluster() {
-            Some(cluster) => {
-                Box::pin(cluster.store(sanction)).await.map_err(SanctionError::NotStored)
-            }
-            None => Ok(()),
+            Some(cluster) => cluster.store(decide).await.map_err(SanctionError::NotStored)?,
+            None => _ = decide(),
         }
+        Ok(())
     }
 }
 

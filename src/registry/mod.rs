@@ -190,15 +190,36 @@ impl Registry {
         sanction
     }
 
-    /// Enforces a decision that was made elsewhere, unless a later one is known.
+    /// Like `issue`, unless a longer ban is in force.
+    pub(crate) fn ban_at_least(&self, subject: Subject, lasts: Duration) -> Option<Sanction> {
+        let mut tables = self.tables.write();
+        if tables.sanctions.time_left(&subject) > Some(lasts) {
+            return None;
+        }
+        let sanction = tables.sanctions.draft(subject, true, lasts);
+        tables.enforce(&sanction, lasts);
+        Some(sanction)
+    }
+
+    /// Enforces a stored decision, unless a later one is known. This node's `unsaved` one does not count.
     #[cfg(feature = "nats")]
-    pub(crate) fn enforce(&self, sanction: &Sanction, time_left: Duration) {
-        self.tables.write().enforce(sanction, time_left);
+    pub(crate) fn enforce(&self, stored: &Sanction, unsaved: Option<&Sanction>) {
+        let mut tables = self.tables.write();
+        if let Some(unsaved) = unsaved.filter(|unsaved| !unsaved.is_same_decision(stored)) {
+            tables.sanctions.withdraw(unsaved);
+        }
+        tables.enforce(stored, stored.time_left().min(self.context.config.sanction_lifetime));
+    }
+
+    /// The decision on `subject`, if it has more than `time_left`. It may be a lift.
+    #[cfg(feature = "nats")]
+    pub(crate) fn sanction(&self, subject: &Subject, time_left: Duration) -> Option<Sanction> {
+        self.tables.read().sanctions.get(subject, time_left).cloned()
     }
 
     #[cfg(feature = "nats")]
-    pub(crate) fn sanctions_lasting(&self, time: Duration) -> Vec<Sanction> {
-        self.tables.read().sanctions.lasting(time)
+    pub(crate) fn sanctions(&self) -> Vec<Sanction> {
+        self.tables.read().sanctions.decisions().cloned().collect()
     }
 
     #[cfg(feature = "cli")]

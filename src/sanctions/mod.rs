@@ -1,7 +1,11 @@
 //! Sanctions: revoked sessions, disabled accounts and bans.
 
+#[cfg(feature = "nats")]
+mod claim;
 mod table;
 
+#[cfg(feature = "nats")]
+pub(crate) use claim::Claim;
 pub(crate) use table::SanctionTable;
 
 use crate::{

@@ -34,17 +34,16 @@ impl SanctionTable {
         sanction
     }
 
-    /// Keeps `sanction` for `time_left`, unless this or a later decision is known. Returns whether it is news.
+    /// Keeps `sanction` for `time_left`, unless this or a later decision still holds. Returns whether it is news.
     pub(crate) fn insert(&mut self, sanction: &Sanction, time_left: Duration) -> bool {
         let subject = &sanction.subject;
-        if let Some((known, ends)) = self.rows.get(subject) {
-            // Of two with one stamp, the one that the store has is the one that comes last.
-            if known.issued > sanction.issued || known.is_same_decision(sanction) {
-                return false;
-            }
-            self.by_end.remove(&(*ends, subject.clone()));
-            self.rows.remove(subject);
+        // Of two with one stamp, the one that the store has is the one that comes last.
+        if let Some(known) = self.get(subject, Duration::ZERO)
+            && (known.issued > sanction.issued || known.is_same_decision(sanction))
+        {
+            return false;
         }
+        self.remove(subject);
         self.trim_to(self.capacity - 1);
         let ends = Instant::now() + time_left;
         self.rows.insert(subject.clone(), (sanction.clone(), ends));
@@ -58,15 +57,29 @@ impl SanctionTable {
         Some(ends.duration_since(Instant::now())).filter(|left| !left.is_zero())
     }
 
-    /// The decisions with more than `time` left, lifted ones included.
+    /// The decision on `subject`, if it has more than `time_left`. It may be a lift.
+    pub(crate) fn get(&self, subject: &Subject, time_left: Duration) -> Option<&Sanction> {
+        let (sanction, ends) = self.rows.get(subject)?;
+        (*ends > Instant::now() + time_left).then_some(sanction)
+    }
+
     #[cfg(feature = "nats")]
-    pub(crate) fn lasting(&self, time: Duration) -> Vec<Sanction> {
-        let until = Instant::now() + time;
-        self.rows
-            .values()
-            .filter(|(_, ends)| *ends > until)
-            .map(|(sanction, _)| sanction.clone())
-            .collect()
+    pub(crate) fn decisions(&self) -> impl Iterator<Item = &Sanction> {
+        self.rows.values().map(|(sanction, _)| sanction)
+    }
+
+    /// Forgets `sanction`, if it is still the decision on its subject.
+    #[cfg(feature = "nats")]
+    pub(crate) fn withdraw(&mut self, sanction: &Sanction) {
+        if self.get(&sanction.subject, Duration::ZERO) == Some(sanction) {
+            self.remove(&sanction.subject);
+        }
+    }
+
+    fn remove(&mut self, subject: &Subject) {
+        if let Some((_, ends)) = self.rows.remove(subject) {
+            self.by_end.remove(&(ends, subject.clone()));
+        }
     }
 
     /// The sanctions in force with their ends, the nearest first.
@@ -118,6 +131,15 @@ mod tests {
         assert!(other.insert(&enable, MINUTE));
         assert!(!other.insert(&disable, MINUTE) && !other.insert(&enable, MINUTE));
         assert_eq!(other.time_left(&account("ada")), None);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_expired_row_hides_none() {
+        let mut table = SanctionTable::new(10);
+        let long = table.draft(account("ada"), true, 60 * MINUTE);
+        table.insert(&Sanction { issued: Timestamp(long.issued.0 + 1), ..long.clone() }, MINUTE);
+        tokio::time::advance(MINUTE).await;
+        assert!(table.insert(&long, 59 * MINUTE));
     }
 
     #[tokio::test(start_paused = true)]

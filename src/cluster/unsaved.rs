@@ -1,0 +1,197 @@
+//! The decisions that this node knows and the store may lack. Each has a task that writes it.
+//!
+//! **Only a decision whose caller still waits overrules whatever is stored.** Any other must outrank it.
+
+use super::{
+    broker::{CHECK_INTERVAL, PATIENCE},
+    bucket::{Entry, Kind},
+    record,
+    store::Store,
+};
+use crate::{
+    error::BoxError,
+    sanctions::{Claim, Sanction, Subject, Timestamp},
+};
+use parking_lot::Mutex;
+use std::{collections::HashMap, sync::Arc, time::Duration};
+use tokio::{
+    sync::{Semaphore, oneshot},
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+
+/// A sanction with less time left may be missing only because the store's clock is ahead.
+const LEAST_TIME_LEFT: Duration = Duration::from_secs(2);
+const LONGEST_REST: Duration = Duration::from_secs(8);
+/// For each bucket, so that revocations never wait behind bans.
+const CONCURRENT_WRITES: usize = 32;
+
+pub(super) type Caller = oneshot::Sender<Result<(), String>>;
+
+pub(super) struct Unsaved {
+    pub decisions: Mutex<HashMap<Subject, Decision>>,
+    writes: [Semaphore; 2],
+}
+
+pub(super) struct Decision {
+    sanction: Sanction,
+    claim: Claim,
+    /// With those of the decisions that it has replaced.
+    callers: Vec<Caller>,
+    /// It ends when the decision is dropped.
+    _writer: JoinSet<()>,
+}
+
+impl Default for Unsaved {
+    fn default() -> Self {
+        Self {
+            decisions: Mutex::default(),
+            writes: Kind::ALL.map(|_| Semaphore::new(CONCURRENT_WRITES)),
+        }
+    }
+}
+
+impl Store {
+    /// Stores what `decide` has put into force on this node, whether or not `caller` stays to hear of it.
+    pub(super) fn save(
+        self: &Arc<Self>,
+        decide: impl FnOnce() -> Option<Sanction>,
+        caller: Option<Caller>,
+    ) {
+        let mut decisions = self.unsaved.decisions.lock();
+        let Some(sanction) = decide() else { return };
+        let mut callers = decisions.remove(&sanction.subject).map_or(Vec::new(), |old| old.callers);
+        callers.extend(caller);
+        let claim = Claim::New { follows: self.last_seen(&sanction.subject) };
+        // What the bounded table has let go of is given up here too.
+        if decisions.len() / 2 >= self.broker.context.config.max_sanctions {
+            decisions.retain(|subject, _| {
+                self.broker.registry.sanction(subject, Duration::ZERO).is_some()
+            });
+        }
+        decisions.insert(sanction.subject.clone(), self.start_writing(sanction, claim, callers));
+    }
+
+    /// Writes back what this node knows of `subject`, if that is later than what is `stored`.
+    pub(super) fn restore(self: &Arc<Self>, subject: &Subject, stored: Option<Timestamp>) {
+        let mut decisions = self.unsaved.decisions.lock();
+        if let Some(known) = self.broker.registry.sanction(subject, LEAST_TIME_LEFT)
+            && Some(known.issued) > stored
+            && !decisions.contains_key(subject)
+        {
+            decisions
+                .insert(subject.clone(), self.start_writing(known, Claim::Restored, Vec::new()));
+        }
+    }
+
+    /// Puts a stored record into force, unless an unsaved decision outranks it.
+    pub(super) fn enforce(self: &Arc<Self>, stored: &Sanction) {
+        let decisions = self.unsaved.decisions.lock();
+        let ours = decisions.get(&stored.subject);
+        if ours.is_some_and(|ours| ours.sanction.outranks(stored, ours.claim)) {
+            return;
+        }
+        self.broker.registry.enforce(stored, ours.map(|ours| &ours.sanction));
+        drop(decisions);
+        self.restore(&stored.subject, Some(stored.issued));
+    }
+
+    fn start_writing(
+        self: &Arc<Self>,
+        sanction: Sanction,
+        claim: Claim,
+        callers: Vec<Caller>,
+    ) -> Decision {
+        let mut writer = JoinSet::new();
+        writer.spawn(self.clone().keep_writing(sanction.clone(), claim, !callers.is_empty()));
+        Decision { sanction, claim, callers, _writer: writer }
+    }
+
+    async fn keep_writing(self: Arc<Self>, sanction: Sanction, claim: Claim, is_awaited: bool) {
+        let telemetry = &self.broker.context.telemetry;
+        if is_awaited {
+            let Err(failure) = self.write(&sanction, None).await else { return };
+            telemetry.metrics.cluster_failure("record_not_stored");
+            let mut decisions = self.unsaved.decisions.lock();
+            let ours = decisions.get_mut(&sanction.subject).filter(|it| it.sanction == sanction);
+            for caller in ours.map_or(Vec::new(), |ours| std::mem::take(&mut ours.callers)) {
+                _ = caller.send(Err(failure.to_string()));
+            }
+        }
+        let mut rest = CHECK_INTERVAL;
+        while !sanction.time_left().is_zero() {
+            self.broker.until_up().await;
+            let turn = self.unsaved.writes[Kind::of(&sanction.subject) as usize].acquire().await;
+            let Err(cause) = self.write(&sanction, Some(claim)).await else { return };
+            drop(turn);
+            telemetry.metrics.cluster_failure("record_not_stored");
+            telemetry.trouble(None, &format!("cannot write back a sanction: {cause}"));
+            sleep(rest).await;
+            rest = LONGEST_REST.min(2 * rest);
+        }
+        self.settle(&sanction, None);
+    }
+
+    /// Settles the decision, unless it fails. Without a `claim` it overrules what it finds.
+    async fn write(
+        self: &Arc<Self>,
+        sanction: &Sanction,
+        claim: Option<Claim>,
+    ) -> Result<(), BoxError> {
+        if !self.broker.is_up() {
+            return Err("NATS is unreachable".into());
+        }
+        let entry =
+            timeout(2 * PATIENCE, Box::pin(self.compare_and_set(sanction, claim))).await??;
+        self.settle(sanction, Some(entry));
+        Ok(())
+    }
+
+    /// Keeps a key's records in the order of their stamps, by which every node chooses. Returns the
+    /// entry that stands in the end.
+    async fn compare_and_set(
+        &self,
+        sanction: &Sanction,
+        claim: Option<Claim>,
+    ) -> Result<Entry, BoxError> {
+        let (bucket, key) =
+            (self.bucket(Kind::of(&sanction.subject)), record::key(&sanction.subject));
+        loop {
+            let (found, mut ours) = (bucket.get(&key).await?.unwrap_or_default(), sanction.clone());
+            match (record::read(&found.value), claim) {
+                (Some(stored), Some(claim)) if !ours.outranks(&stored, claim) => return Ok(found),
+                (Some(stored), _) => ours.supersede(&stored),
+                (None, Some(_)) if record::is_of_later_version(&found.value) => return Ok(found),
+                (None, _) => {}
+            }
+            if let Some(entry) = bucket.put_if(&key, found.sequence, record::write(&ours)).await? {
+                // Without this hint, the others find the record at their next check.
+                self.broker.publish(self.broker.changed_subject(), Default::default()).await;
+                if claim == Some(Claim::Restored) {
+                    let telemetry = &self.broker.context.telemetry;
+                    telemetry.trouble(None, &"wrote back a sanction that the store lacked");
+                }
+                return Ok(entry);
+            }
+        }
+    }
+
+    /// Puts the stored entry in the place of the decision, unless a newer one has replaced that.
+    fn settle(self: &Arc<Self>, sanction: &Sanction, entry: Option<Entry>) {
+        let mut decisions = self.unsaved.decisions.lock();
+        if decisions.get(&sanction.subject).is_none_or(|ours| ours.sanction != *sanction) {
+            return;
+        }
+        if let Some(stored) = entry.as_ref().and_then(|entry| record::read(&entry.value)) {
+            self.broker.registry.enforce(&stored, Some(sanction));
+        }
+        let callers = decisions.remove(&sanction.subject).map_or(Vec::new(), |ours| ours.callers);
+        drop(decisions);
+        if let Some(entry) = entry {
+            self.apply(Kind::of(&sanction.subject), &entry);
+        }
+        for caller in callers {
+            _ = caller.send(Ok(()));
+        }
+    }
+}
