@@ -4,6 +4,7 @@ use crate::{
     client::Client,
     frames::*,
     harness::{MS, Process, Relay, SECOND, eventually, service},
+    nats::{Wire, breakable_path},
     script::{notice, numbered},
 };
 use async_nats::ConnectOptions;
@@ -12,11 +13,7 @@ use sovereign_envelope::{
     Config, ConfigBuilder, JoinError, RawMessage, Remote, SanctionError, UserId,
 };
 use std::{net::IpAddr, process::Command, sync::atomic::Ordering::Relaxed};
-use tokio::{
-    net::{TcpListener, TcpStream},
-    sync::watch,
-    time::sleep,
-};
+use tokio::time::sleep;
 
 fn fresh_prefix() -> String {
     use std::hash::{BuildHasher, RandomState};
@@ -69,40 +66,6 @@ async fn settle(from: &Relay, node: &Relay) {
     let mut client = node.pipe().logged_in(&format!("marker/{marker}")).await;
     from.hub().revoke_session(marker).await.unwrap();
     client.fatal(1005, "", 4004).await;
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Wire {
-    Whole,
-    Cut,
-    /// Connections stay open, and nothing passes.
-    Frozen,
-}
-
-/// A way to the broker that the test can break.
-async fn breakable_path() -> (String, watch::Sender<Wire>) {
-    let (listener, wire) =
-        (TcpListener::bind("127.0.0.1:0").await.unwrap(), watch::Sender::new(Wire::Whole));
-    let (address, state) = (listener.local_addr().unwrap().to_string(), wire.subscribe());
-    tokio::spawn(async move {
-        while let Ok((mut node, _)) = listener.accept().await {
-            let (mut broker, mut state) =
-                (TcpStream::connect(service("TEST_NATS")).await.unwrap(), state.clone());
-            tokio::spawn(async move {
-                let mut copying =
-                    std::pin::pin!(tokio::io::copy_bidirectional(&mut node, &mut broker));
-                while let wire @ (Wire::Whole | Wire::Frozen) = { *state.borrow_and_update() } {
-                    tokio::select! {
-                        biased;
-                        Ok(()) = state.changed() => {}
-                        _ = &mut copying, if wire == Wire::Whole => break,
-                        else => break,
-                    }
-                }
-            });
-        }
-    });
-    (address, wire)
 }
 
 #[tokio::test]
@@ -229,7 +192,7 @@ async fn sanctions_and_their_lifting_reach_every_node() {
 async fn a_node_that_was_cut_off_or_starts_later_catches_up() {
     for fault in [Wire::Cut, Wire::Frozen] {
         let ((path, wire), address, prefix) =
-            (breakable_path().await, service("TEST_NATS"), fresh_prefix());
+            (breakable_path(service("TEST_NATS")).await, service("TEST_NATS"), fresh_prefix());
         let (a, b) = (node(&address, &prefix).await, node(&path, &prefix).await);
         let mut revoked = b.pipe().logged_in("ada/s").await;
         let mut before_disabling = b.pipe().logged_in("bob/old").await;
@@ -364,7 +327,7 @@ async fn a_push_over_the_brokers_payload_limit_fails_alone() {
 #[ignore = "needs scripts/test-services"]
 async fn any_node_can_tell_whether_a_user_is_online() {
     use sovereign_envelope::Presence::{Offline, Online, Unknown};
-    let ((path, wire), prefix) = (breakable_path().await, fresh_prefix());
+    let ((path, wire), prefix) = (breakable_path(service("TEST_NATS")).await, fresh_prefix());
     let (a, b) = (node(&path, &prefix).await, node(&service("TEST_NATS"), &prefix).await);
     let mut client = b.pipe().logged_in("ada/s").await;
     assert_eq!([a.hub().presence("ada").await, b.hub().presence("ada").await], [Online; 2]);

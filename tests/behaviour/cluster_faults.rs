@@ -12,7 +12,7 @@ use sovereign_envelope::{Config, Remote};
 use std::time::SystemTime;
 use tokio::time::sleep;
 
-fn key(session: &str) -> String {
+pub fn key(session: &str) -> String {
     format!("session.{:x}", Sha256::digest(session))
 }
 
@@ -84,18 +84,7 @@ async fn a_node_leaves_a_frozen_server_and_the_buckets_outlive_any_one() {
     while client.frame().await.0 != CLOSE {}
     nats.restart(0).await;
 
-    let mut leader = None;
-    let bucket = nats.revocations(1).await;
-    retry("all replicas are current", async || {
-        let Some(cluster) = bucket.stream.get_info().await.ok().and_then(|info| info.cluster)
-        else {
-            return false;
-        };
-        leader = cluster.leader;
-        leader.is_some() && cluster.replicas.iter().filter(|replica| replica.current).count() == 2
-    })
-    .await;
-    nats.kill(leader.unwrap().parse().unwrap());
+    nats.kill(nats.leader(1).await);
     retry("sanctions", async || a.hub().revoke_session("t").await.is_ok()).await;
     retry("the other node", async || refusal(&b, "ada/t").await == Some(1005)).await;
 }
@@ -117,7 +106,10 @@ async fn a_bucket_with_too_few_replicas_gets_a_warning() {
     nats.node(0).await;
     let warnings: Vec<_> =
         log.text().lines().filter(|line| line.contains("replicas")).map(String::from).collect();
-    assert!(warnings.len() == 1 && warnings[0].contains("test-bans"), "{warnings:?}");
+    assert!(
+        warnings.len() == 1 && warnings[0].contains("edit KV_test-bans --replicas 3"),
+        "{warnings:?}"
+    );
 }
 
 #[tokio::test]

@@ -5,10 +5,11 @@
 use crate::{
     client::Client,
     harness::{Relay, eventually},
-    nats::{Nats, refusal, retry},
+    nats::{Nats, Wire, refusal, retry},
     script::notice,
 };
 use fastrand::Rng;
+use futures_util::FutureExt;
 use std::collections::BTreeMap;
 
 const USERS: u32 = 6;
@@ -20,13 +21,14 @@ enum Fault {
     FreezeServer(usize),
     RestartNode(usize),
     PurgeBucket,
+    IsolateLeader,
 }
 
 struct World {
     nats: Nats,
     nodes: Vec<Relay>,
     rng: Rng,
-    /// Sessions whose revocation returned `Ok`.
+    /// Sessions whose revocation returned `Ok`, or was dropped.
     revoked: Vec<String>,
     /// Whether each account is disabled, where the last call for it returned `Ok`.
     disabled: BTreeMap<u32, bool>,
@@ -43,16 +45,17 @@ async fn a_stored_sanction_holds_on_every_node_and_all_come_to_agree() {
     let nodes = vec![nats.node(0).await, nats.node(1).await, nats.node(2).await];
     let rng = Rng::with_seed(setting("MODEL_SEED", 1));
     let mut world = World { nats, nodes, rng, revoked: Vec::new(), disabled: BTreeMap::new() };
-    for round in 0..setting("MODEL_ROUNDS", 4) {
+    for round in 0..setting("MODEL_ROUNDS", 5) {
         let which = world.rng.usize(..3);
         let faults = [
             Fault::KillServer(which),
             Fault::RestartNode(which),
             Fault::FreezeServer(which),
             Fault::PurgeBucket,
+            Fault::IsolateLeader,
         ];
         // The first rounds have each kind once.
-        let fault = *faults.get(round as usize).unwrap_or(&faults[world.rng.usize(..4)]);
+        let fault = *faults.get(round as usize).unwrap_or(&faults[world.rng.usize(..5)]);
         println!("round {round}: {fault:?}");
         world.traffic().await;
         world.start(fault).await;
@@ -68,8 +71,11 @@ impl World {
             Fault::KillServer(index) => self.nats.kill(index),
             Fault::FreezeServer(index) => self.nats.signal(index, "STOP"),
             Fault::RestartNode(index) => {
+                // What a node has yet to store ends with it.
+                self.check_after_quiet().await;
                 self.nodes[index] = self.nats.node(self.rng.usize(..3)).await
             }
+            Fault::IsolateLeader => self.nats.set_routes(self.nats.leader(0).await, Wire::Frozen),
             Fault::PurgeBucket => {
                 // A node answers for what it knows, so the others must first know all that it does.
                 self.check_after_quiet().await;
@@ -82,6 +88,9 @@ impl World {
         match fault {
             Fault::KillServer(index) => self.nats.restart(index).await,
             Fault::FreezeServer(index) => self.nats.signal(index, "CONT"),
+            Fault::IsolateLeader => {
+                (0..3).for_each(|index| self.nats.set_routes(index, Wire::Whole))
+            }
             Fault::RestartNode(_) | Fault::PurgeBucket => {}
         }
     }
@@ -94,7 +103,7 @@ impl World {
         for step in 0..STEPS_PER_ROUND {
             let (hub, witness) =
                 (self.nodes[self.rng.usize(..3)].hub(), &self.nodes[self.rng.usize(..3)]);
-            match self.rng.u8(..3) {
+            match self.rng.u8(..4) {
                 0 => {
                     let session = self.rng.u64(..).to_string();
                     if hub.revoke_session(&session).await.is_ok() {
@@ -117,6 +126,11 @@ impl World {
                         Ok(()) => self.disabled.insert(user, disable),
                         Err(_) => self.disabled.remove(&user),
                     };
+                }
+                2 => {
+                    let session = self.rng.u64(..).to_string();
+                    _ = hub.revoke_session(&session).now_or_never();
+                    self.revoked.push(session);
                 }
                 _ => {
                     let delivery = hub.send(&listener, notice(step)).await.unwrap();

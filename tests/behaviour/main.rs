@@ -20,6 +20,8 @@ mod cluster;
 mod cluster_faults;
 #[cfg(feature = "nats")]
 mod cluster_model;
+#[cfg(feature = "nats")]
+mod cluster_promise;
 mod config_file;
 mod configuration;
 mod contract;

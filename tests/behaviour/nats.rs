@@ -5,17 +5,21 @@ use async_nats::{ConnectOptions, jetstream};
 use sovereign_envelope::Config;
 use std::{net::TcpListener, process::Command};
 use tempfile::TempDir;
+use tokio::{net::TcpStream, sync::watch};
 
 pub const PREFIX: &str = "test";
 
 /// One server, or a cluster of them.
 pub struct Nats {
     servers: Vec<NatsServer>,
+    /// The way from each server to each other one: from, to, its address and its state.
+    routes: Vec<(usize, usize, String, watch::Sender<Wire>)>,
 }
 
 struct NatsServer {
     client_port: u16,
     route_port: u16,
+    unused_port: u16,
     store: TempDir,
     process: Option<Process>,
 }
@@ -35,10 +39,18 @@ impl Nats {
         let server = |_| NatsServer {
             client_port: free_port(),
             route_port: free_port(),
+            unused_port: free_port(),
             store: TempDir::new().unwrap(),
             process: None,
         };
-        let mut nats = Self { servers: (0..count).map(server).collect() };
+        let mut nats = Self { servers: (0..count).map(server).collect(), routes: Vec::new() };
+        for (from, to) in (0..count * count).map(|pair| (pair / count, pair % count)) {
+            if from != to {
+                let (address, wire) =
+                    breakable_path(format!("127.0.0.1:{}", nats.servers[to].route_port)).await;
+                nats.routes.push((from, to, address, wire));
+            }
+        }
         for index in 0..count {
             nats.restart(index).await;
         }
@@ -62,19 +74,57 @@ impl Nats {
         self.servers[index].process.as_ref().unwrap().signal(name);
     }
 
+    /// Changes the wires between one server and all others. Its own clients still reach it.
+    pub fn set_routes(&self, index: usize, state: Wire) {
+        for (.., wire) in self.routes.iter().filter(|(from, to, ..)| [*from, *to].contains(&index))
+        {
+            wire.send_replace(state);
+        }
+    }
+
+    /// The server that leads the bucket of revocations, once all its replicas are current.
+    pub async fn leader(&self, asked: usize) -> usize {
+        let (mut jetstream, mut leader) = (jetstream::new(self.client(asked).await), None);
+        jetstream.set_timeout(1000 * MS);
+        retry("all replicas are current", async || {
+            let stream = jetstream.get_stream(format!("KV_{PREFIX}-revocations")).await;
+            let Some(cluster) = stream.ok().and_then(|it| it.cached_info().cluster.clone()) else {
+                return false;
+            };
+            leader = cluster.leader;
+            leader.is_some()
+                && cluster.replicas.iter().filter(|replica| replica.current).count() == 2
+        })
+        .await;
+        leader.unwrap().parse().unwrap()
+    }
+
+    /// A node whose way to the first server can be broken, and whose own bans are short.
+    pub async fn remote_node(&self) -> (Relay, watch::Sender<Wire>) {
+        let ((path, wire), node) = (
+            breakable_path(self.address(0)).await,
+            Relay::new(Config::builder().ban_duration(1900 * MS)),
+        );
+        node.hub().join_cluster(async_nats::connect(path).await.unwrap(), PREFIX).await.unwrap();
+        (node, wire)
+    }
+
     pub async fn restart(&mut self, index: usize) {
         self.kill(index);
-        let route = |server: &NatsServer| format!("nats://127.0.0.1:{}", server.route_port);
         let (server, mut command) = (&self.servers[index], Command::new("nats-server"));
         command.args(["-js", "-a", "127.0.0.1", "-p", &server.client_port.to_string()]);
         command.args(["-n", &index.to_string(), "-sd"]).arg(server.store.path());
         if self.servers.len() > 1 {
-            let routes: Vec<_> = self.servers.iter().map(route).collect();
+            let own = self.routes.iter().filter(|(from, ..)| *from == index);
+            let routes: Vec<_> =
+                own.map(|(_, _, address, _)| format!("nats://{address}")).collect();
+            // The servers tell each other of an address that leads nowhere, so that they keep to the routes.
+            command.args(["--cluster_advertise", &format!("127.0.0.1:{}", server.unused_port)]);
             command.args([
                 "--cluster_name",
                 "test",
                 "--cluster",
-                &route(server),
+                &format!("nats://127.0.0.1:{}", server.route_port),
                 "--routes",
                 &routes.join(","),
             ]);
@@ -120,4 +170,41 @@ pub async fn retry(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     tokio::time::timeout(40_000 * MS, attempts)
         .await
         .unwrap_or_else(|_| panic!("never happened: {what}"));
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wire {
+    Whole,
+    Cut,
+    /// Connections stay open, and nothing passes.
+    Frozen,
+}
+
+/// A way to the address `to` that the test can break.
+pub async fn breakable_path(to: String) -> (String, watch::Sender<Wire>) {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (address, wire) =
+        (listener.local_addr().unwrap().to_string(), watch::Sender::new(Wire::Whole));
+    let state = wire.subscribe();
+    tokio::spawn(async move {
+        while let Ok((mut near, _)) = listener.accept().await {
+            let (Ok(mut far), mut state) = (TcpStream::connect(&to).await, state.clone()) else {
+                continue;
+            };
+            _ = (near.set_nodelay(true), far.set_nodelay(true));
+            tokio::spawn(async move {
+                let mut copying =
+                    std::pin::pin!(tokio::io::copy_bidirectional(&mut near, &mut far));
+                while let wire @ (Wire::Whole | Wire::Frozen) = { *state.borrow_and_update() } {
+                    tokio::select! {
+                        biased;
+                        Ok(()) = state.changed() => {}
+                        _ = &mut copying, if wire == Wire::Whole => break,
+                        else => break,
+                    }
+                }
+            });
+        }
+    });
+    (address, wire)
 }
