@@ -1,5 +1,5 @@
 //! Two nodes on a `nats-server` that this program starts on loopback, with clients on pipes:
-//! `cargo bench --features nats --bench cluster`. It needs Linux.
+//! `cargo bench --features nats,full-checks --bench cluster`. It needs Linux.
 
 #[path = "../tests/support/client.rs"]
 mod client;
@@ -65,6 +65,17 @@ async fn main() {
         pushes(&from, &to, users, each).await;
     }
     revocations(&from, &to).await;
+    logins(&to).await;
+}
+
+async fn logins(node: &Node) {
+    let started = Instant::now();
+    let clients = join_all((0..3000).map(|user| log_in(node, format!("crowd-{user}")))).await;
+    let rate = clients.len() as f64 / started.elapsed().as_secs_f64();
+    println!(
+        "3,000 logins at once: {rate:.0} a second; in the cluster: {}",
+        node.hub().is_in_cluster()
+    );
 }
 
 async fn log_in(node: &Node, user: String) -> Client {
