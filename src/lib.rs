@@ -124,7 +124,7 @@ pub use bytes::Bytes;
 pub use prost;
 
 pub use config::{Config, ConfigBuilder, ConfigError, Rate};
-pub use connection::{Admission, Connection, Forwarder, Handler, Responder};
+pub use connection::{Admission, Connection, Forwarder, Handler, Responder, Sending, StreamEnd};
 #[cfg(feature = "ums")]
 pub use error::UmsError;
 pub use error::{CloseCode, DisconnectReason, Error, ErrorCode, catalog};

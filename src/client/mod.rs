@@ -24,7 +24,7 @@ pub use options::ClientOptions;
 
 use crate::{
     error::{Error, ErrorCode},
-    message::RawMessage,
+    message::{RawMessage, ServerMessage},
     proto::{self, Envelope, MessageType},
 };
 use bytes::Bytes;
@@ -105,6 +105,11 @@ impl Client {
             Some(push) => typed(unless_error(push)?),
             None => Err(ClientError::Closed(self.closed().await)),
         }
+    }
+
+    /// Like [`receive`](Self::receive), as an enum to match on.
+    pub async fn next_push(&self) -> Result<ServerMessage, ClientError> {
+        self.receive().await.map(ServerMessage::decode)
     }
 
     /// Waits until the connection has ended, and says how.

@@ -121,8 +121,11 @@ async fn serve(
         // The sender has served its own node's connections itself.
         let connections =
             if push.from_node == broker.node { Vec::new() } else { recipients(push.serial) };
-        let may_wait = push.wait_for_room && waiting.len() < MAX_WAITING;
-        let when_full = if may_wait { WhenFull::Wait } else { WhenFull::Report };
+        if push.wait_for_room && waiting.len() >= MAX_WAITING {
+            Box::pin(report(broker, reply, Delivery { full: 1, ..Delivery::default() })).await;
+            continue;
+        }
+        let when_full = if push.wait_for_room { WhenFull::Wait } else { WhenFull::Report };
         let (at_once, later) = lanes.push(&broker.registry, &connections, push.envelope, when_full);
         match later {
             None => Box::pin(report(broker, reply, at_once)).await,

@@ -1,4 +1,4 @@
-//! Keeps each connection's pushes in order while some of them wait for room.
+//! Keeps the pushes that wait for room in order, for each connection.
 
 use crate::{
     ids::ConnectionId,
@@ -26,13 +26,8 @@ impl Lanes {
         let (mut at_once, mut waits) = (Delivery::default(), Vec::new());
         for &id in connections {
             let to = Recipient::Connection(id);
-            let outcome = if self.0.contains_key(&id) {
-                Delivery { full: 1, ..Delivery::default() }
-            } else {
-                registry.push(&to, &envelope)
-            };
-            if outcome.full == 0 || when_full == WhenFull::Report {
-                at_once = at_once.plus(outcome);
+            if when_full == WhenFull::Report {
+                at_once = at_once.plus(registry.push(&to, &envelope));
                 continue;
             }
             let ((done, this_one), envelope) = (oneshot::channel(), envelope.clone());

@@ -21,7 +21,7 @@ impl<S> Connection<S> {
     /// Answers the message being handled; in a hook, pushes. It may be called several times.
     ///
     /// It never waits. Replies far beyond `max_queued_bytes` close the connection with 1008, so send a
-    /// long backlog with [`Hub::send_waiting`].
+    /// long backlog with [`send_stream`](Self::send_stream).
     pub fn reply(&mut self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
         self.registration.queue.reply(&message.into(), self.request.id(), Caller::Actor)
     }

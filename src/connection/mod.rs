@@ -9,6 +9,7 @@ mod handler;
 mod read_ahead;
 mod responder;
 mod spawn;
+mod stream;
 mod timer;
 
 pub(crate) use actor::{refuse, spawn};
@@ -17,3 +18,4 @@ pub(crate) use guard::{catching_panics, timed_out};
 pub use handle::Connection;
 pub use handler::{Admission, Handler};
 pub use responder::Responder;
+pub use stream::{Sending, StreamEnd};

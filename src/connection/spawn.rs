@@ -56,13 +56,17 @@ async fn answer(
     }
 }
 
+pub(super) fn too_many() -> Error {
+    Error::new(ErrorCode::RATE_LIMITED)
+        .with_message("Too many requests are running")
+        .with_retry_after(RETRY_AFTER)
+}
+
 impl Permit {
     fn take(queue: &Arc<SendQueue>) -> Result<Self, Error> {
         // Only the connection's own handler adds to the count.
         if queue.spawned_requests.load(Relaxed) >= queue.config.max_spawned_requests {
-            let error =
-                Error::new(ErrorCode::RATE_LIMITED).with_message("Too many requests are running");
-            return Err(error.with_retry_after(RETRY_AFTER));
+            return Err(too_many());
         }
         queue.spawned_requests.fetch_add(1, Relaxed);
         Ok(Self(queue.clone()))

@@ -19,7 +19,8 @@ impl Hub {
         Ok(self.deliver(&to.into(), &self.encode_push(message)?, WhenFull::Report).await)
     }
 
-    /// Like [`send`](Self::send), but waits up to the write timeout for room. Made for backlogs.
+    /// Like [`send`](Self::send), but waits up to the write timeout for room. It leaves room for
+    /// `send`, which may overtake it. For a backlog, use [`send_stream`](crate::Connection::send_stream).
     ///
     /// A handler that waits for its own connection is not timed out while the client keeps reading.
     pub async fn send_waiting(

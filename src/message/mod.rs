@@ -103,6 +103,14 @@ macro_rules! server_messages {
         })*
 
         impl ServerMessage {
+            /// The variant for `raw`'s type. It stays [`Raw`](Self::Raw) if that is unknown, or if it does not decode.
+            pub fn decode(raw: RawMessage) -> Self {
+                match MessageType::try_from(raw.type_number) {
+                    $(Ok(MessageType::$name) => raw.try_into().map_or_else(Self::Raw, Self::$name),)*
+                    _ => Self::Raw(raw),
+                }
+            }
+
             fn type_and_len(&self) -> (i32, usize) {
                 match self {
                     $(Self::$name(message) => (MessageType::$name.into(), message.encoded_len()),)*

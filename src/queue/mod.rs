@@ -52,6 +52,8 @@ pub(crate) struct SendQueue {
     pub spawned_requests: AtomicUsize,
     /// How many `Responder`s have.
     pub responders: AtomicUsize,
+    /// How many of `Connection::send_stream` run.
+    pub streams: AtomicUsize,
     state: Mutex<State>,
     room: Notify,
     /// The actor must call `take` before it goes on to the next request. It checks this without the lock.
@@ -130,6 +132,7 @@ impl SendQueue {
             address,
             spawned_requests: AtomicUsize::new(0),
             responders: AtomicUsize::new(0),
+            streams: AtomicUsize::new(0),
             room: Notify::new(),
             needs_actor: AtomicBool::new(false),
             socket_blocked: AtomicBool::new(false),

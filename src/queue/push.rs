@@ -1,11 +1,14 @@
 //! Envelopes that the client has not asked this server for, and which can be refused.
 
 use super::{Kind, Outbound, SendQueue, State, Waiting, backlog::cost};
-use crate::message::SendError;
+use crate::{memory::SMALL_BYTES, message::SendError};
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 use std::sync::atomic::Ordering::Relaxed;
 use tokio::task;
+
+/// How much a stream queues ahead. A live push or a `PONG` waits behind no more of it.
+const STREAM_WINDOW: usize = 32 * 1024;
 
 impl SendQueue {
     /// Queues a push. The last quarter is kept for replies, so that pushes alone hold up no request.
@@ -16,19 +19,17 @@ impl SendQueue {
         Ok(())
     }
 
-    /// Like `push`, but waits up to the write timeout for room.
+    /// Like `push`, but waits up to the write timeout, and leaves a quarter more for pushes that cannot wait.
     pub(crate) async fn push_waiting(&self, envelope: &Bytes) -> Result<(), SendError> {
-        let until_queued = async {
-            loop {
-                let room = self.room.notified();
-                match self.push_or_wait(envelope) {
-                    Err(SendError::Full) => room.await,
-                    outcome => return outcome,
-                }
-            }
-        };
+        let until_queued = self.push_within(envelope, || self.config.max_queued_bytes() / 2);
         let limit = self.config.write_timeout;
         self.context.clock.timeout(limit, until_queued).await.unwrap_or(Err(SendError::Full))
+    }
+
+    /// Waits until little is queued. It needs no limit: a client that does not read is closed.
+    pub(crate) async fn push_from_stream(&self, envelope: &Bytes) -> Result<(), SendError> {
+        let window = || if self.context.memory.is_short() { SMALL_BYTES } else { STREAM_WINDOW };
+        self.push_within(envelope, window).await
     }
 
     /// Queues an envelope that another server has made. It may use the whole queue.
@@ -43,9 +44,24 @@ impl SendQueue {
         Ok(())
     }
 
-    fn push_or_wait(&self, envelope: &Bytes) -> Result<(), SendError> {
+    async fn push_within(
+        &self,
+        envelope: &Bytes,
+        limit: impl Fn() -> usize,
+    ) -> Result<(), SendError> {
+        loop {
+            let room = self.room.notified();
+            match self.push_or_wait(envelope, limit()) {
+                Err(SendError::Full) => room.await,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// An envelope that is larger than `limit` goes when it is alone.
+    fn push_or_wait(&self, envelope: &Bytes, limit: usize) -> Result<(), SendError> {
         let mut state = self.state.lock();
-        let outcome = self.check_push(&state, envelope, self.config.max_queued_bytes() / 4 * 3);
+        let outcome = self.check_push(&state, envelope, limit.max(cost(envelope)));
         if outcome.is_ok() {
             self.append(state, envelope.clone(), Kind::Push);
         } else {

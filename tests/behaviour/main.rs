@@ -13,6 +13,7 @@ mod scripted_upstream;
 mod accepted_work;
 mod addresses_and_bans;
 mod backend_errors;
+mod backlogs;
 mod catalog_stability;
 #[cfg(feature = "nats")]
 mod cluster;

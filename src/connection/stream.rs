@@ -1,0 +1,120 @@
+//! A backlog that is sent beside the handler, at the client's speed.
+
+use super::{Connection, catching_panics, timed_out};
+use crate::{
+    error::{Error, ErrorCode},
+    message::{ReplyTo, ServerMessage, encode},
+    queue::{Caller, SendQueue},
+};
+use futures_util::{Stream, StreamExt};
+use std::{
+    pin::pin,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+use tokio::sync::watch;
+use tracing::Instrument;
+
+/// Says how far a [`Connection::send_stream`] has got. Dropping it stops nothing.
+#[derive(Clone, Debug)]
+pub struct Sending(watch::Receiver<Progress>);
+
+/// Why a [`Connection::send_stream`] has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StreamEnd {
+    /// Every message was queued.
+    Complete,
+    /// The connection has closed.
+    Closed,
+    /// The stream failed, panicked, stalled or gave a message that cannot be sent. The client got this error.
+    Failed(ErrorCode),
+}
+
+#[derive(Debug, Default)]
+struct Progress {
+    queued: usize,
+    end: Option<StreamEnd>,
+}
+
+/// Counts a stream for as long as it runs.
+struct Permit(Arc<SendQueue>);
+
+impl<S> Connection<S> {
+    /// Pushes a stream of messages, such as a stored backlog, from a task of its own.
+    ///
+    /// The next message is taken only when little waits for the client, so a stream of any length
+    /// takes little memory. Live pushes and replies keep their room and go in between: they overtake
+    /// what the stream has not yet given. An error, a panic, or a wait for one message of longer than
+    /// the `handler_timeout` ends the stream, and is sent as an error that answers no request.
+    /// With `max_spawned_requests` streams running, this fails with 3004.
+    pub fn send_stream<M: Into<ServerMessage>>(
+        &self,
+        messages: impl Stream<Item = Result<M, Error>> + Send + 'static,
+    ) -> Result<Sending, Error> {
+        let permit = Permit::take(&self.registration.queue)?;
+        let (progress, sending) = watch::channel(Progress::default());
+        let messages = messages.map(|message| message.map(Into::into));
+        let task = async move {
+            let queue = &permit.0;
+            let end = catching_panics(send_all(queue, messages, &progress)).await.unwrap_or_else(
+                |error| {
+                    let code = error.code();
+                    _ = queue.fail(error, ReplyTo::default(), Caller::Elsewhere);
+                    StreamEnd::Failed(code)
+                },
+            );
+            drop(permit);
+            progress.send_modify(|progress| progress.end = Some(end));
+        };
+        tokio::spawn(task.instrument(self.call_span()));
+        Ok(Sending(sending))
+    }
+}
+
+async fn send_all(
+    queue: &SendQueue,
+    messages: impl Stream<Item = Result<ServerMessage, Error>>,
+    progress: &watch::Sender<Progress>,
+) -> Result<StreamEnd, Error> {
+    let (mut messages, config) = (pin!(messages), &queue.config);
+    loop {
+        let next = queue.context.clock.timeout(config.handler_timeout, messages.next()).await;
+        let Some(message) = next.map_err(|_| timed_out())? else { return Ok(StreamEnd::Complete) };
+        let envelope = encode(&message?, "", config.max_envelope_bytes)?;
+        if queue.push_from_stream(&envelope).await.is_err() {
+            return Ok(StreamEnd::Closed);
+        }
+        progress.send_modify(|progress| progress.queued += 1);
+    }
+}
+
+impl Sending {
+    /// How many messages have been queued so far. Queued is not yet received: only an ack proves that.
+    pub fn queued(&self) -> usize {
+        self.0.borrow().queued
+    }
+
+    /// Waits for the end. Do not await it in the handler, where the client's acks would wait behind it.
+    pub async fn ended(&self) -> StreamEnd {
+        let mut progress = self.0.clone();
+        let ended = progress.wait_for(|progress| progress.end.is_some()).await;
+        ended.ok().and_then(|progress| progress.end).unwrap_or(StreamEnd::Closed)
+    }
+}
+
+impl Permit {
+    fn take(queue: &Arc<SendQueue>) -> Result<Self, Error> {
+        // Only the connection's own handler adds to the count.
+        if queue.streams.load(Relaxed) >= queue.config.max_spawned_requests {
+            return Err(super::spawn::too_many());
+        }
+        queue.streams.fetch_add(1, Relaxed);
+        Ok(Self(queue.clone()))
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.streams.fetch_sub(1, Relaxed);
+    }
+}
