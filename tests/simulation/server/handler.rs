@@ -78,6 +78,10 @@ impl Handler for Relay {
                 let push = frames::envelope(MessageType::MessageReceive, "", &[0; 1000]);
                 while conn.forwarder().forward(&push).is_ok() {}
             }
+            Style::Streaming if is_first => {
+                let row = |_| Ok(RawMessage::new(MessageType::MessageReceive, vec![0; 1000]));
+                conn.send_stream(futures_util::stream::iter((0..2000).map(row)))?;
+            }
             _ => {}
         }
         Ok(conn.reply(reply())?)

@@ -49,6 +49,8 @@ pub enum Style {
     Busy,
     /// The first client's first call forwards as much as the queue takes.
     Forwarding,
+    /// The first client's first call starts a backlog of 2 MB.
+    Streaming,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -119,14 +121,15 @@ impl Scene {
         };
         let work = Work {
             style: pick!(rng,
-                5 => Style::Quick,
-                1 => Style::Slow(1, rng.u32(1..60) * MS),
-                2 => Style::Slow(rng.usize(40..200), rng.u32(500..9000) * MS),
-                2 => Style::Spawning(rng.u32(1..3000) * MS),
-                1 => Style::Pushing,
-                1 => Style::Busy,
-                1 => Style::Forwarding,
-            ),
+                            5 => Style::Quick,
+                            1 => Style::Slow(1, rng.u32(1..60) * MS),
+                            2 => Style::Slow(rng.usize(40..200), rng.u32(500..9000) * MS),
+                            2 => Style::Spawning(rng.u32(1..3000) * MS),
+                            1 => Style::Pushing,
+                            1 => Style::Busy,
+                            1 => Style::Forwarding,
+            1 => Style::Streaming,
+                        ),
             login_takes: pick!(rng, 1 => 0, 1 => rng.u32(1..200)) * MS,
             reply_bytes: pick!(rng, 4 => None, 2 => Some(10), 2 => Some(60_000)),
         };
