@@ -16,13 +16,7 @@ impl Cluster {
         match *self {}
     }
 
-    pub(crate) async fn forward(
-        &self,
-        _: &Recipient,
-        _: &Bytes,
-        _: WhenFull,
-        _is_here: bool,
-    ) -> Remote {
+    pub(crate) async fn forward(&self, _: &Recipient, _: &Bytes, _: WhenFull) -> Remote {
         match *self {}
     }
 

@@ -119,8 +119,9 @@ async fn serve(
         }
         let Some(push) = read_push(broker, payload) else { continue };
         // The sender has served its own node's connections itself.
-        let connections =
+        let mut connections =
             if push.from_node == broker.node { Vec::new() } else { recipients(push.serial) };
+        connections.retain(|id| (id.node, id.serial) != (push.except_node, push.serial));
         if push.wait_for_room && waiting.len() >= MAX_WAITING {
             Box::pin(report(broker, reply, Delivery { full: 1, ..Delivery::default() })).await;
             continue;

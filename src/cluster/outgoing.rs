@@ -21,23 +21,22 @@ use tokio::time::{Instant, timeout, timeout_at};
 const FIRST_PROBE: Duration = Duration::from_millis(5);
 
 impl Cluster {
-    /// `is_here` says whether this node holds the recipient too.
     pub(crate) async fn forward(
         &self,
         to: &Recipient,
         envelope: &Bytes,
         when_full: WhenFull,
-        is_here: bool,
     ) -> Remote {
         let broker = &self.broker;
-        let (subject, serial, is_here) = match to {
+        let (subject, serial, except_node) = match to {
             Recipient::Connection(id) if id.node == broker.node => return Remote::Nobody,
-            Recipient::Connection(id) => (broker.node_subject(id.node), id.serial, false),
-            Recipient::User(user) => (broker.user_subject(user), 0, is_here),
+            Recipient::Connection(id) => (broker.node_subject(id.node), id.serial, 0),
+            Recipient::User(user) => (broker.user_subject(user), 0, 0),
+            Recipient::UserExcept(user, id) => (broker.user_subject(user), id.serial, id.node),
         };
-        let wait_for_room = when_full == WhenFull::Wait;
-        let push =
-            Push { from_node: broker.node, envelope: envelope.clone(), wait_for_room, serial };
+        let is_here = matches!(to, Recipient::User(user) | Recipient::UserExcept(user, _) if broker.registry.holds(&user.into()));
+        let (wait_for_room, envelope) = (when_full == WhenFull::Wait, envelope.clone());
+        let push = Push { from_node: broker.node, envelope, wait_for_room, serial, except_node };
         let payload = Bytes::from(push.encode_to_vec());
         let outcome = if !broker.is_up() || payload.len() > broker.client.max_payload() {
             Remote::Unreachable
@@ -54,7 +53,7 @@ impl Cluster {
             // Only one node listens on its own subject, so there its "nobody" is final.
             let final_answers: &[_] = match to {
                 Recipient::Connection(_) => &[QUEUED, FULL, NOBODY],
-                Recipient::User(_) => &[QUEUED, FULL],
+                Recipient::User(_) | Recipient::UserExcept(..) => &[QUEUED, FULL],
             };
             match timeout(PATIENCE + waiting, ask(broker, subject, payload, final_answers)).await {
                 Ok(Ok(QUEUED)) => Remote::Queued,

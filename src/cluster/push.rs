@@ -13,9 +13,12 @@ pub(super) struct Push {
     pub envelope: Bytes,
     #[prost(bool, tag = "3")]
     pub wait_for_room: bool,
-    /// The connection, on a node's subject.
+    /// The connection: on a node's subject the recipient, and on a user's the one to leave out.
     #[prost(uint64, tag = "4")]
     pub serial: u64,
+    /// The node of the one to leave out.
+    #[prost(fixed64, tag = "5")]
+    pub except_node: u64,
 }
 
 /// Asks who holds a user. It is no valid [`Push`], so a node that does not know it stays silent.

@@ -62,8 +62,7 @@ impl Hub {
         let here = self.registry().deliver(to, envelope, when_full);
         let Some(cluster) = self.cluster() else { return here.await };
         // Side by side, so that no device elsewhere waits for one here that does not read.
-        let elsewhere =
-            Box::pin(cluster.forward(to, envelope, when_full, self.registry().holds(to)));
+        let elsewhere = Box::pin(cluster.forward(to, envelope, when_full));
         let (delivery, remote) = join(here, elsewhere).await;
         Delivery { remote, ..delivery }
     }

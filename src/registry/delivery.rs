@@ -19,6 +19,8 @@ pub enum Recipient {
     User(UserId),
     /// One connection, logged in or not.
     Connection(ConnectionId),
+    /// Every logged-in connection of a user but this one, such as the one that sent the message.
+    UserExcept(UserId, ConnectionId),
 }
 
 /// What became of a push for one recipient. Queued is not yet received: only an ack proves that.
@@ -131,11 +133,12 @@ impl Registry {
         to: &'a Recipient,
     ) -> impl Iterator<Item = &'a Arc<SendQueue>> + use<'a> {
         let serials = match to {
-            Recipient::User(user) => connections.of_user(user),
+            Recipient::User(user) | Recipient::UserExcept(user, _) => connections.of_user(user),
             Recipient::Connection(id) if id.node == self.node => slice::from_ref(&id.serial),
             Recipient::Connection(_) => &[],
         };
-        serials.iter().filter_map(|&serial| connections.queue(serial))
+        let queues = serials.iter().filter_map(|&serial| connections.queue(serial));
+        queues.filter(move |queue| !matches!(to, Recipient::UserExcept(_, id) if *id == queue.id))
     }
 }
 

@@ -349,3 +349,18 @@ async fn a_connection_on_another_node_can_be_closed() {
     assert_eq!(client.fatal(8002, "", 4901).await.message, "Update the app");
     assert!(a.hub().close_connection(id, error).await.is_offline());
 }
+
+#[tokio::test]
+#[ignore = "needs scripts/test-services"]
+async fn a_push_from_any_node_can_leave_out_one_device() {
+    let [a, b, c] = three_nodes().await;
+    let (mut sender, mut other) =
+        (a.pipe().logged_in("ada/a").await, b.pipe().logged_in("ada/b").await);
+    let to =
+        sovereign_envelope::Recipient::UserExcept("ada".into(), a.hub().connections_of("ada")[0]);
+    for node in [&a, &b, &c] {
+        node.hub().send(to.clone(), notice("others")).await.unwrap();
+        assert_eq!(other.notice("").await, "others");
+    }
+    sender.alive().await;
+}

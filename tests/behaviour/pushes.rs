@@ -130,3 +130,17 @@ async fn one_connection_can_be_closed_with_any_error() {
     }
     other_device.alive().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_push_can_leave_out_the_device_that_sent_it() {
+    let relay = Relay::new(Config::builder());
+    let (mut sender, mut other) =
+        (relay.pipe().logged_in("ada/a").await, relay.pipe().logged_in("ada/b").await);
+    let to = sovereign_envelope::Recipient::UserExcept(
+        "ada".into(),
+        relay.hub().connections_of("ada")[0],
+    );
+    assert_eq!(relay.hub().send(to, notice("hi")).await.unwrap().queued, 1);
+    assert_eq!(other.notice("").await, "hi");
+    sender.alive().await;
+}
