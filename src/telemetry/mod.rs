@@ -122,11 +122,16 @@ pub(crate) fn log_cause(
 ) {
     const MAX_DEPTH: usize = 8;
     const MAX_BYTES: usize = 2048;
-    if error.source().is_none() {
+    let chain = iter::successors(error.source(), |&cause| cause.source()).take(MAX_DEPTH);
+    // That a client has gone before its reply is no failure.
+    if chain
+        .clone()
+        .last()
+        .is_none_or(|root| root.downcast_ref() == Some(&crate::message::SendError::Offline))
+    {
         return;
     }
     let Some(skipped) = budget.spend() else { return };
-    let chain = iter::successors(error.source(), |&cause| cause.source()).take(MAX_DEPTH);
     let mut cause = chain.map(ToString::to_string).collect::<Vec<_>>().join(": ");
     cause.truncate(cause.floor_char_boundary(MAX_BYTES));
     let (code, (type_number, id)) = (error.code().get(), request_fields(request));

@@ -204,3 +204,15 @@ async fn spawned_requests_are_bounded_and_their_replies_wait_for_a_slow_reader()
     client.send(&post("again", "spawn:1")).await;
     assert_eq!(client.notice("again").await, "x");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_to_a_client_that_has_gone_is_no_error() {
+    let ((log, _capturing), relay) = (Log::capture(), Relay::new(no_login()));
+    let mut client = relay.pipe();
+    client.write(&binary(&post("r", "sleep:100")).repeat(3)).await;
+    drop(client);
+    tokio::time::sleep(SECOND).await;
+    relay.endings().await;
+    assert_eq!(relay.posts().len(), 3);
+    assert!(!log.text().contains("ERROR"), "{}", log.text());
+}
