@@ -216,3 +216,27 @@ async fn a_reply_to_a_client_that_has_gone_is_no_error() {
     assert_eq!(relay.posts().len(), 3);
     assert!(!log.text().contains("ERROR"), "{}", log.text());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_blocks_its_thread_gets_a_warning() {
+    use futures_util::FutureExt;
+    use sovereign_envelope::{ClientMessage, Connection, Error, Handler, Server};
+
+    struct Blocking;
+    impl Handler for Blocking {
+        type State = ();
+
+        async fn on_message(
+            &self,
+            conn: &mut Connection<()>,
+            _: ClientMessage,
+        ) -> Result<(), Error> {
+            tokio::time::advance(2 * SECOND).now_or_never();
+            Ok(conn.reply(conn.raw_message())?)
+        }
+    }
+    let (log, _capturing) = Log::capture();
+    let client = Server::new(no_login().build().unwrap(), Blocking).client().await.unwrap();
+    client.request::<sovereign_envelope::RawMessage>(crate::harness::command("c")).await.unwrap();
+    assert!(log.text().contains("blocked its thread for 2.0s"), "{}", log.text());
+}

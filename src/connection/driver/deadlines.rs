@@ -43,6 +43,16 @@ impl Driver {
         }
     }
 
+    #[cold]
+    fn warn_of_blocking(&self, length: Duration) {
+        if length >= Duration::from_secs(1) {
+            let what = format_args!(
+                "a call has blocked its thread for {length:.1?}; give such work to spawn_blocking"
+            );
+            self.context().telemetry.trouble(self.queue.address, &what);
+        }
+    }
+
     /// Reads the clock after work, which is mostly the handler's, and may have blocked the thread.
     #[inline]
     pub(in crate::connection) fn tick(&mut self) -> Duration {
@@ -52,6 +62,7 @@ impl Driver {
         }
         let length = self.timer.read(&self.queue.context.clock).length;
         if length >= BLOCKING {
+            self.warn_of_blocking(length);
             self.protocol.lateness.stand_still(length);
             self.protocol.lateness.fall_behind(self.timer.now - length);
             // It is no fault of the client's, but it is the call's own time.
