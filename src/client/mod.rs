@@ -18,6 +18,7 @@ mod connect;
 mod error;
 mod options;
 mod task;
+mod turns;
 
 pub use error::{ClientError, Closed};
 pub use options::ClientOptions;
@@ -40,9 +41,10 @@ use std::{
 use task::Pending;
 use tokio::{
     sync::{Mutex, mpsc, watch},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 use tokio_tungstenite::tungstenite::Message;
+use turns::Turns;
 
 /// One connection to a relay. Clones share it, and it closes when the last is dropped.
 ///
@@ -58,8 +60,8 @@ struct Shared {
     closed: watch::Receiver<Option<Closed>>,
     next_id: AtomicU64,
     timeout: Duration,
-    /// Set if requests are sent again after 3004. They take turns, or they would earn a ban together.
-    resending: Option<Mutex<()>>,
+    turns: Turns,
+    resends: bool,
 }
 
 impl Client {
@@ -68,7 +70,8 @@ impl Client {
         ClientOptions::new().connect(url).await
     }
 
-    /// Sends a message and waits for its reply. Any number may be in flight.
+    /// Sends a message and waits for its reply. Any number may be made at once: the client holds
+    /// back those that could earn it a ban, and the timeout does not run while one waits for its turn.
     ///
     /// `message` and `Reply` are payload types of [`proto`], or [`RawMessage`]. An `ERROR` or
     /// `AUTH_ERROR` comes back as [`ClientError::Server`].
@@ -76,9 +79,29 @@ impl Client {
         &self,
         message: impl Into<RawMessage>,
     ) -> Result<Reply, ClientError> {
-        let message = message.into();
-        let reply = timeout(self.0.timeout, self.exchange_patiently(&message)).await;
-        typed(reply.map_err(|_| ClientError::Timeout)??)
+        let (message, mut time_left) = (message.into(), self.0.timeout);
+        loop {
+            let turn = tokio::select! {
+                biased;
+                turn = self.0.turns.take() => turn,
+                closed = self.closed() => return Err(ClientError::Closed(closed)),
+            };
+            let sent = Instant::now();
+            let outcome = timeout(time_left, self.exchange(&message))
+                .await
+                .map_err(|_| ClientError::Timeout)?;
+            let Some(wait) = refusal(&outcome) else {
+                turn.served();
+                return typed(outcome?);
+            };
+            turn.refused(wait);
+            if !self.0.resends {
+                return typed(outcome?);
+            }
+            time_left = time_left.saturating_sub(sent.elapsed());
+            timeout(time_left, sleep(wait)).await.map_err(|_| ClientError::Timeout)?;
+            time_left = time_left.saturating_sub(wait);
+        }
     }
 
     /// Sends a message without waiting for a reply. If one comes, [`receive`](Self::receive) gets it.
@@ -125,20 +148,6 @@ impl Client {
     pub async fn close(&self) -> Closed {
         _ = self.send_frame(task::normal_close()).await;
         self.closed().await
-    }
-
-    async fn exchange_patiently(&self, message: &RawMessage) -> Result<RawMessage, ClientError> {
-        let mut outcome = self.exchange(message).await;
-        if let Some(turns) = &self.0.resending
-            && wait_asked_for(&outcome).is_some()
-        {
-            let _turn = turns.lock().await;
-            while let Some(wait) = wait_asked_for(&outcome) {
-                sleep(wait).await;
-                outcome = self.exchange(message).await;
-            }
-        }
-        outcome
     }
 
     async fn exchange(&self, message: &RawMessage) -> Result<RawMessage, ClientError> {
@@ -197,7 +206,8 @@ fn typed<T: TryFrom<RawMessage>>(message: RawMessage) -> Result<T, ClientError> 
     T::try_from(message.clone()).map_err(|_| ClientError::Unexpected(message))
 }
 
-fn wait_asked_for(outcome: &Result<RawMessage, ClientError>) -> Option<Duration> {
+/// The wait that a 3004 asks for.
+fn refusal(outcome: &Result<RawMessage, ClientError>) -> Option<Duration> {
     match outcome {
         Err(ClientError::Server(error))
             if error.code() == ErrorCode::RATE_LIMITED && error.close_code().is_none() =>

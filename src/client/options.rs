@@ -58,7 +58,8 @@ impl ClientOptions {
         self
     }
 
-    /// Has a request that gets 3004 wait as told and go again, within its timeout. Default: false.
+    /// Has a request that gets 3004 wait as told and go again, within its timeout. The client then
+    /// also slows down to the rate of the server. Default: false.
     pub fn resend_after_3004(mut self, resend: bool) -> Self {
         self.resend_after_3004 = resend;
         self

@@ -82,7 +82,8 @@ pub(super) fn start(socket: WebSocket, options: &ClientOptions) -> Client {
         closed,
         next_id: 1.into(),
         timeout: options.timeout,
-        resending: options.resend_after_3004.then(Default::default),
+        turns: super::Turns::new(options.resend_after_3004),
+        resends: options.resend_after_3004,
     }));
     let heartbeat = options.heartbeat;
     tokio::spawn(async move {

@@ -191,3 +191,33 @@ async fn a_self_signed_certificate_as_openssl_makes_it_is_trusted_if_it_is_in_th
         assert_eq!(options.connect(&url).await.is_ok(), connects);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn any_number_of_requests_is_answered_and_earns_no_ban() {
+    for (per_second, burst) in [(30, 10), (2, 1), (1000, 200)] {
+        for (pace, resend) in [(None, true), (Some(10 * SECOND), true), (None, false)] {
+            let config = no_login().rate(sovereign_envelope::Rate::per_second(per_second, burst));
+            let relay = Relay::new(if let Some(pace) = pace { config.pace(pace) } else { config });
+            let options = ClientOptions::new().resend_after_3004(resend);
+            let (client, start) =
+                (relay.server.client_with(options).await.unwrap(), Instant::now());
+            for outcome in
+                join_all((0..700).map(|_| client.request::<MessageSend>(command("c")))).await
+            {
+                match outcome {
+                    Err(ClientError::Server(error)) if !resend => {
+                        assert_eq!((error.code().get(), error.close_code()), (3004, None))
+                    }
+                    outcome => {
+                        _ = outcome.unwrap_or_else(|why| panic!("{per_second} {pace:?}: {why}"))
+                    }
+                }
+            }
+            assert!(
+                !resend || start.elapsed() < 2 * 700 * SECOND / per_second + 2 * SECOND,
+                "{:?}",
+                start.elapsed()
+            );
+        }
+    }
+}
