@@ -20,6 +20,10 @@ pub enum ClientError {
     /// The time was up. A request may have been handled all the same.
     #[error("the server did not answer in time")]
     Timeout,
+    /// The time was up because the client has stopped reading: `max_pushes` wait for
+    /// [`receive`](super::Client::receive). A request may have been handled all the same.
+    #[error("the reply is behind pushes that nobody receives")]
+    PushesUnread,
     /// A message came that is not of the type asked for.
     #[error("an unexpected message of type {} came", .0.type_number)]
     Unexpected(RawMessage),
@@ -34,7 +38,7 @@ impl ClientError {
         match self {
             Self::Server(error) => Some(error.code()),
             Self::Closed(closed) => closed.error().map(|error| error.code()),
-            Self::Timeout | Self::Unexpected(_) | Self::Connect(_) => None,
+            Self::Timeout | Self::PushesUnread | Self::Unexpected(_) | Self::Connect(_) => None,
         }
     }
 }

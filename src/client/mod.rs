@@ -57,6 +57,7 @@ struct Shared {
     outgoing: mpsc::Sender<Message>,
     pending: Pending,
     pushes: Mutex<mpsc::Receiver<RawMessage>>,
+    push_queue: mpsc::WeakSender<RawMessage>,
     closed: watch::Receiver<Option<Closed>>,
     next_id: AtomicU64,
     timeout: Duration,
@@ -87,9 +88,8 @@ impl Client {
                 closed = self.closed() => return Err(ClientError::Closed(closed)),
             };
             let sent = Instant::now();
-            let outcome = timeout(time_left, self.exchange(&message))
-                .await
-                .map_err(|_| ClientError::Timeout)?;
+            let outcome =
+                timeout(time_left, self.exchange(&message)).await.map_err(|_| self.timed_out())?;
             let Some(wait) = refusal(&outcome) else {
                 turn.served();
                 return typed(outcome?);
@@ -165,7 +165,14 @@ impl Client {
         match timeout(self.0.timeout, self.0.outgoing.send(frame)).await {
             Ok(Ok(())) => Ok(()),
             Ok(Err(_)) => Err(ClientError::Closed(self.closed().await)),
-            Err(_) => Err(ClientError::Timeout),
+            Err(_) => Err(self.timed_out()),
+        }
+    }
+
+    fn timed_out(&self) -> ClientError {
+        match self.0.push_queue.upgrade() {
+            Some(queue) if queue.capacity() == 0 => ClientError::PushesUnread,
+            _ => ClientError::Timeout,
         }
     }
 

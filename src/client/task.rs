@@ -14,7 +14,7 @@ use futures_util::{
 use parking_lot::Mutex;
 use prost::Message as _;
 use std::{
-    collections::HashMap,
+    collections::{HashMap, VecDeque},
     future::pending,
     sync::Arc,
     time::{Duration, SystemTime},
@@ -34,6 +34,8 @@ use tokio_tungstenite::{
 type WebSocket = WebSocketStream<Box<dyn Socket>>;
 
 const MAX_OUTGOING: usize = 64;
+/// How much is read beyond `max_pushes` to learn why a connection has ended: more than a socket holds.
+const MAX_LAST_BYTES: usize = 32 << 20;
 const HEARTBEAT_ID: &str = "heartbeat";
 /// How long the other side's Close frame, or the sending of ours, is waited for.
 const CLOSING: Duration = Duration::from_secs(5);
@@ -70,6 +72,7 @@ pub(super) fn start(socket: WebSocket, options: &ClientOptions) -> Client {
     let mut reader = Reader {
         pending: Pending::default(),
         pushes: to_receive,
+        unread: VecDeque::new(),
         longest_silence: options
             .heartbeat
             .map_or(Duration::MAX, |interval| interval.saturating_add(options.timeout)),
@@ -79,6 +82,7 @@ pub(super) fn start(socket: WebSocket, options: &ClientOptions) -> Client {
         outgoing,
         pending: reader.pending.clone(),
         pushes: pushes.into(),
+        push_queue: reader.pushes.downgrade(),
         closed,
         next_id: 1.into(),
         timeout: options.timeout,
@@ -88,18 +92,26 @@ pub(super) fn start(socket: WebSocket, options: &ClientOptions) -> Client {
     let heartbeat = options.heartbeat;
     tokio::spawn(async move {
         let (mut sink, stream) = socket.split();
+        let is_ending = watch::Sender::new(false);
         let writing = async {
             write(&mut sink, to_write, heartbeat).await;
+            is_ending.send_replace(true);
             // The server's last words may still be on their way.
             sleep(CLOSING).await;
         };
         tokio::select! {
-            () = reader.read(stream) => {}
+            () = reader.read(stream, is_ending.subscribe()) => {}
             () = writing => {}
         }
         ended.send_replace(Some(reader.closed));
-        drop(reader.pushes);
-        _ = timeout(CLOSING, sink.close()).await;
+        let closing = async move { _ = timeout(CLOSING, sink.close()).await };
+        let (pushes, unread) = (reader.pushes, reader.unread);
+        let last_pushes = async move {
+            for push in unread {
+                _ = pushes.send(push).await;
+            }
+        };
+        tokio::join!(closing, last_pushes);
     });
     client
 }
@@ -140,17 +152,24 @@ async fn write(
 struct Reader {
     pending: Pending,
     pushes: mpsc::Sender<RawMessage>,
+    /// What has found no room in `pushes`.
+    unread: VecDeque<RawMessage>,
     /// After this long without a byte, a heartbeat has gone unanswered.
     longest_silence: Duration,
     closed: Closed,
 }
 
 impl Reader {
-    async fn read(&mut self, mut stream: SplitStream<WebSocket>) {
+    async fn read(
+        &mut self,
+        mut stream: SplitStream<WebSocket>,
+        mut is_ending: watch::Receiver<bool>,
+    ) {
+        let mut last_bytes = 0;
         while let Ok(Some(Ok(frame))) = timeout(self.longest_silence, stream.next()).await {
             match frame {
                 Message::Binary(bytes) => match Envelope::decode(bytes) {
-                    Ok(envelope) => self.route(envelope).await,
+                    Ok(envelope) => self.route(envelope),
                     Err(_) => return,
                 },
                 Message::Close(frame) => {
@@ -159,10 +178,25 @@ impl Reader {
                 }
                 _ => {}
             }
+            // Once the connection is ending, the reason for that is behind the pushes.
+            while let Some(bytes) = self.unread.back().map(|push| push.payload.len()) {
+                tokio::select! {
+                    biased;
+                    room = self.pushes.reserve() => {
+                        if let (Some(push), Ok(room)) = (self.unread.pop_front(), room) {
+                            room.send(push);
+                        }
+                    }
+                    _ = is_ending.wait_for(|it| *it), if last_bytes < MAX_LAST_BYTES => {
+                        last_bytes += bytes + size_of::<RawMessage>();
+                        break;
+                    }
+                }
+            }
         }
     }
 
-    async fn route(&mut self, envelope: Envelope) {
+    fn route(&mut self, envelope: Envelope) {
         let message = RawMessage::new(envelope.r#type, envelope.payload);
         // An AUTH_ERROR has no field for it, and is fatal if the Close frame comes next.
         let is_auth_error = envelope.r#type == i32::from(MessageType::AuthError);
@@ -173,7 +207,7 @@ impl Reader {
             None if envelope.request_id == HEARTBEAT_ID => {}
             // The end of the connection tells of it.
             None if self.closed.error.as_ref().is_some_and(|error| error.fatal) => {}
-            None => _ = self.pushes.send(message).await,
+            None => self.unread.push_back(message),
         }
     }
 }

@@ -221,3 +221,22 @@ async fn any_number_of_requests_is_answered_and_earns_no_ban() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn unread_pushes_are_named_as_the_cause_and_hide_no_ending() {
+    let relay = Relay::new(Config::builder());
+    let client = relay.server.client().await.unwrap();
+    log_in(&client, "ada/s").await.unwrap();
+    for number in 0..1100 {
+        relay.hub().send("ada", notice(number)).await.unwrap();
+    }
+    assert!(matches!(
+        client.request::<MessageSend>(command("c")).await,
+        Err(ClientError::PushesUnread)
+    ));
+    relay.hub().disable_account("ada").await.unwrap();
+    assert_eq!(client.closed().await.code().map(CloseCode::get), Some(4005));
+    for number in 0..1100 {
+        assert_eq!(client.next_push().await.unwrap(), notice(number).into());
+    }
+}
