@@ -1,9 +1,9 @@
 //! How a client connects, and what it makes of a refusal.
 
-use super::{Client, ClientError, ClientOptions, task};
+use super::{Client, ClientError, ClientOptions, error::Hindrance, task};
 use crate::{
     dial::{Dialler, HandshakeError, Refusal, Url, shake_hands},
-    error::{BoxError, Error},
+    error::{BoxError, Error, catalog::Retry},
     proto,
     transport::Socket,
 };
@@ -23,7 +23,7 @@ const BODY_TIME: Duration = Duration::from_secs(5);
 impl ClientOptions {
     /// Connects to a `ws://` or `wss://` URL.
     pub async fn connect(self, url: &str) -> Result<Client, ClientError> {
-        let (dialler, limit) = (Dialler::new(url.parse().map_err(failed)?), self.timeout);
+        let (dialler, limit) = (Dialler::new(url.parse::<Url>().map_err(mistake)?), self.timeout);
         let connecting = async {
             let socket = dialler.dial(self.roots.clone(), |tcp| tcp.set_nodelay(true)).await;
             self.open(socket.map_err(failed)?, &dialler.url).await
@@ -39,8 +39,8 @@ impl ClientOptions {
         let mut headers = HeaderMap::new();
         for (name, value) in &self.headers {
             headers.append(
-                HeaderName::try_from(name).map_err(failed)?,
-                value.parse().map_err(failed)?,
+                HeaderName::try_from(name).map_err(mistake)?,
+                value.parse::<http::HeaderValue>().map_err(mistake)?,
             );
         }
         headers.entry(HOST).or_insert(url.authority.clone());
@@ -60,11 +60,22 @@ fn failed(cause: impl Into<BoxError>) -> ClientError {
     ClientError::Connect(cause.into())
 }
 
+/// The caller's own, which no waiting mends.
+fn mistake(cause: impl ToString) -> ClientError {
+    failed(Hindrance { text: cause.to_string(), retry: Retry::Never, retry_after: None })
+}
+
 async fn refused(mut refusal: Refusal) -> ClientError {
     let body = timeout(BODY_TIME, refusal.body()).await.unwrap_or_default();
     let body: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
     let Some(code) = body["error"]["code"].as_i64().and_then(|code| code.try_into().ok()) else {
-        return failed(format!("the server answered {}", refusal.response.status()));
+        let status = refusal.response.status();
+        let may_pass = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
+        return failed(Hindrance {
+            text: format!("the server answered {status}"),
+            retry: if may_pass { Retry::WithBackoff } else { Retry::Never },
+            retry_after: refusal.retry_after(),
+        });
     };
     let message = body["error"]["message"].as_str().unwrap_or_default().into();
     let error = Error::from_wire(proto::Error { code, message, ..Default::default() });

@@ -41,6 +41,45 @@ impl ClientError {
             Self::Timeout | Self::PushesUnread | Self::Unexpected(_) | Self::Connect(_) => None,
         }
     }
+
+    /// Whether to try again; after [`Closed`](Self::Closed), on a new connection. Wait at least
+    /// [`retry_after`](Self::retry_after) first. A request that got no answer may have been handled.
+    pub fn retry(&self) -> Retry {
+        match self {
+            Self::Closed(closed) => closed.reconnect(),
+            _ if self.retry_after().is_some() => Retry::AfterWait,
+            Self::Server(error) => {
+                match error.code().entry().map_or(Retry::Never, |entry| entry.retry) {
+                    Retry::AfterWait => Retry::WithBackoff,
+                    retry => retry,
+                }
+            }
+            Self::Connect(cause) => {
+                cause.downcast_ref().map_or(Retry::WithBackoff, |it: &Hindrance| it.retry)
+            }
+            Self::Timeout => Retry::WithBackoff,
+            Self::PushesUnread | Self::Unexpected(_) => Retry::Never,
+        }
+    }
+
+    /// How long the server asked the client to wait.
+    pub fn retry_after(&self) -> Option<Duration> {
+        match self {
+            Self::Server(error) => error.retry_after(),
+            Self::Closed(closed) => closed.retry_after(),
+            Self::Connect(cause) => cause.downcast_ref::<Hindrance>()?.retry_after,
+            Self::Timeout | Self::PushesUnread | Self::Unexpected(_) => None,
+        }
+    }
+}
+
+/// A cause of [`ClientError::Connect`] that says more than "try again later".
+#[derive(Debug, thiserror::Error)]
+#[error("{text}")]
+pub(super) struct Hindrance {
+    pub text: String,
+    pub retry: Retry,
+    pub retry_after: Option<Duration>,
 }
 
 /// How a connection ended.
@@ -76,6 +115,8 @@ impl Closed {
                 | CloseCode::LOGIN_TIMEOUT
                 | CloseCode::UNAVAILABLE,
             ) => Retry::WithBackoff,
+            // A restart, an overload and a bad gateway, in IANA's registry.
+            Some(code) if matches!(code.get(), 1012..=1014) => Retry::WithBackoff,
             Some(CloseCode::SESSION_ENDED) => Retry::AfterLogin,
             Some(_) if self.retry_after().is_some() => Retry::AfterWait,
             Some(CloseCode::ABUSE) => Retry::WithBackoff,
@@ -92,8 +133,10 @@ impl Closed {
     pub fn advice(&self) -> &'static str {
         match self.code.map(CloseCode::entry) {
             Some(Some(entry)) => entry.advice,
-            Some(None) => "See the relay's documentation.",
-            None => "Reconnect with growing delays.",
+            Some(None) if self.reconnect() != Retry::WithBackoff => {
+                "See the relay's documentation."
+            }
+            _ => "Reconnect with growing delays.",
         }
     }
 }
@@ -107,6 +150,22 @@ impl fmt::Display for Closed {
         match self.error() {
             Some(error) => write!(f, " after error {error}"),
             None => Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_restart_or_an_overload_is_worth_reconnecting_after() {
+        for code in 1012..=1014 {
+            let closed = Closed { code: CloseCode::new(code), error: None };
+            assert!(
+                closed.reconnect() == Retry::WithBackoff
+                    && closed.advice().starts_with("Reconnect")
+            );
         }
     }
 }

@@ -240,3 +240,40 @@ async fn unread_pushes_are_named_as_the_cause_and_hide_no_ending() {
         assert_eq!(client.next_push().await.unwrap(), notice(number).into());
     }
 }
+
+#[tokio::test]
+async fn every_failure_to_connect_says_whether_and_when_to_try_again() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    let tcp = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("ws://{}/ws", tcp.local_addr().unwrap());
+    let late_chunks = "Transfer-Encoding: chunked\r\n\r\n|9\r\n{\"error\":\r\n|e\r\n{\"code\":9003}}\r\n0\r\n\r\n";
+    for (answer, expected) in [
+        (
+            format!("503 No\r\nRetry-After: 7\r\n{late_chunks}"),
+            (Some(9003), Retry::AfterWait, Some(7 * SECOND)),
+        ),
+        (
+            "429 No\r\nRetry-After: 7\r\n\r\n<html>".into(),
+            (None, Retry::AfterWait, Some(7 * SECOND)),
+        ),
+        ("502 No\r\n\r\n".into(), (None, Retry::WithBackoff, None)),
+        ("404 No\r\n\r\n".into(), (None, Retry::Never, None)),
+    ] {
+        let server = async {
+            let mut socket = tcp.accept().await.unwrap().0;
+            assert!(socket.read(&mut [0; 4096]).await.unwrap() > 0);
+            for part in format!("HTTP/1.1 {answer}").split('|') {
+                socket.write_all(part.as_bytes()).await.unwrap();
+                sleep(20 * MS).await;
+            }
+        };
+        let failure = tokio::join!(Client::connect(&url), server).0.unwrap_err();
+        assert_eq!(
+            (failure.code().map(|code| code.get()), failure.retry(), failure.retry_after()),
+            expected
+        );
+    }
+    drop(tcp);
+    assert_eq!(Client::connect(&url).await.unwrap_err().retry(), Retry::WithBackoff);
+    assert_eq!(Client::connect("ftp://localhost").await.unwrap_err().retry(), Retry::Never);
+}
