@@ -2,6 +2,7 @@
 //!
 //! [`Client::connect`] reaches a server over `ws` or `wss`. [`Server::client`](crate::Server::client)
 //! gives the same client over a pipe in memory, so that a relay's test needs no port.
+//! [`ClientOptions::keep_connected`] gives one that connects again by itself, for a bot.
 //!
 //! ```no_run
 //! use sovereign_envelope::{client::Client, proto};
@@ -17,11 +18,13 @@
 mod connect;
 mod error;
 mod options;
+mod reconnecting;
 mod task;
 mod turns;
 
 pub use error::{ClientError, Closed};
 pub use options::ClientOptions;
+pub use reconnecting::{Event, ReconnectingClient};
 
 use crate::{
     error::{Error, ErrorCode},

@@ -14,6 +14,7 @@ mod accepted_work;
 mod addresses_and_bans;
 mod backend_errors;
 mod backlogs;
+mod bots;
 mod catalog_stability;
 #[cfg(feature = "nats")]
 mod cluster;
