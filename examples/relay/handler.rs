@@ -1,11 +1,11 @@
-//! The relay's logic: logins and groups.
+//! The relay's logic: logins, groups and backlogs.
 
 use super::store::Store;
 use sovereign_envelope::{
-    CheckedMessage, ClientMessage, Connection, Error, ErrorCode, Handler, Remote, ServerMessage,
+    ClientMessage, Connection, Error, ErrorCode, Handler, Recipient, SendError, ServerMessage,
     UserId, proto,
 };
-use std::time::SystemTime;
+use std::{sync::Arc, time::SystemTime};
 
 const LOGIN_ATTEMPTS: u8 = 3;
 
@@ -19,15 +19,6 @@ pub struct Visitor {
 impl Handler for Relay {
     type State = Visitor;
 
-    /// This relay keeps no ciphertext, so that can stay in the buffer that it was read into.
-    async fn on_checked_message(
-        &self,
-        conn: &mut Connection<Visitor>,
-        message: CheckedMessage,
-    ) -> Result<(), Error> {
-        self.on_message(conn, message.decode()).await
-    }
-
     async fn on_message(
         &self,
         conn: &mut Connection<Visitor>,
@@ -36,7 +27,7 @@ impl Handler for Relay {
         let Some(me) = conn.session().map(|session| session.user.clone()) else {
             return self.log_in(conn, message).await;
         };
-        let (others, news): (_, ServerMessage) = match message {
+        let (members, news): (_, ServerMessage) = match message {
             ClientMessage::MessageSend(send) => {
                 let members = self.0.members(&send.conversation_id, &me)?;
                 let message = proto::MessageReceive {
@@ -78,22 +69,47 @@ impl Handler for Relay {
                     .into(),
                 )
             }
-            // Nothing is stored, so there is nothing to mark as delivered.
-            ClientMessage::MessageAck(_) => return Ok(()),
+            ClientMessage::MessageAck(ack) => {
+                self.0.inboxes().acknowledge(&me, &ack.message_id);
+                return Ok(());
+            }
             _ => return Err(unsupported()),
         };
 
-        // The reply is the larger envelope, so if it fits, the pushes do.
-        conn.reply(news.clone())?;
-        let deliveries =
-            conn.hub().send_many(others.iter().filter(|&member| *member != me), news).await?;
-        // A real relay stores the message here, until each member's MESSAGE_ACK.
-        let missed = deliveries.iter().filter(|delivery| {
-            !delivery.is_queued() || delivery.full > 0 || delivery.remote == Remote::Full
-        });
-        tracing::debug!(missed = missed.count(), "fanned out");
-        Ok(())
+        // The reply is the larger envelope, so if it fits, the pushes do. A sender that has gone needs none.
+        match conn.reply(news.clone()) {
+            Ok(()) | Err(SendError::Offline | SendError::Full) => {}
+            Err(unsendable) => return Err(unsendable.into()),
+        }
+        if let ServerMessage::MessageReceive(message) = &news {
+            let message = Arc::new(message.clone());
+            for member in members.iter().filter(|&member| *member != me) {
+                self.0.inboxes().add(member, message.clone());
+            }
+        }
+        fan_out(conn, &members, news).await
     }
+}
+
+/// Pushes to every device of the members but the one that asked. What is stored stays until its ack.
+async fn fan_out(
+    conn: &mut Connection<Visitor>,
+    members: &[UserId],
+    news: ServerMessage,
+) -> Result<(), Error> {
+    let (hub, sender) = (conn.hub(), conn.id());
+    let devices = members.iter().map(|member| Recipient::UserExcept(member.clone(), sender));
+    for (member, delivery) in members.iter().zip(hub.send_many(devices, news).await?) {
+        if delivery.full > 0 {
+            // A device has missed it. At its next login it gets the backlog.
+            for id in hub.connections_of(member).into_iter().filter(|id| *id != sender) {
+                hub.close_connection(id, ErrorCode::SERVICE_UNAVAILABLE).await;
+            }
+        } else if !delivery.is_queued() {
+            tracing::debug!(?member, "not reached; a real relay wakes the phone here");
+        }
+    }
+    Ok(())
 }
 
 impl Relay {
@@ -113,14 +129,17 @@ impl Relay {
                 refusal.give_up_login()
             }
         })?;
-        let name = session.user.to_string();
+        let (user, name) = (session.user.clone(), session.user.to_string());
         conn.authenticate(session).await?;
-        Ok(conn.reply(proto::AuthSuccess {
+        conn.reply(proto::AuthSuccess {
             session_token: token,
             user_id: name.clone(),
             username: name.clone(),
             display_name: name,
-        })?)
+        })?;
+        // After the login, so that each message is in the backlog, or is pushed live, or both.
+        conn.send_stream(self.0.inboxes().backlog(user))?;
+        Ok(())
     }
 }
 

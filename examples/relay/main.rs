@@ -10,6 +10,7 @@
 
 mod admin;
 mod handler;
+mod inbox;
 mod store;
 
 use clap::Parser;

@@ -1,5 +1,6 @@
 //! Accounts and groups, in memory. A real relay has a database here.
 
+use super::inbox::Inboxes;
 use parking_lot::Mutex;
 use sovereign_envelope::{Error, ErrorCode, Session, SessionId, UserId, catalog::Entry};
 use std::{collections::HashMap, sync::Arc};
@@ -13,7 +14,7 @@ const TOO_MANY_GROUPS: Entry =
     Entry::relay(8002, "TooManyGroups", 409, "This relay has no room for more groups");
 
 #[derive(Clone, Default)]
-pub struct Store(Arc<Mutex<Tables>>);
+pub struct Store(Arc<Mutex<Tables>>, Inboxes);
 
 #[derive(Default)]
 struct Tables {
@@ -37,6 +38,10 @@ struct Token {
 }
 
 impl Store {
+    pub fn inboxes(&self) -> &Inboxes {
+        &self.1
+    }
+
     /// A user's sessions are `NAME-1`, `NAME-2` and so on.
     pub fn issue_token(&self, name: &str, secret: &str, is_admin: bool) {
         let mut tables = self.0.lock();

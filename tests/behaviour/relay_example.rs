@@ -4,6 +4,8 @@
 mod admin;
 #[path = "../../examples/relay/handler.rs"]
 mod handler;
+#[path = "../../examples/relay/inbox.rs"]
+mod inbox;
 #[path = "../../examples/relay/store.rs"]
 mod store;
 
@@ -128,4 +130,24 @@ async fn only_an_admin_revokes_and_disables() {
     }
     assert_eq!(server.http("POST /admin/users/eve/enable", &ADMIN).await.status, 204);
     user(&server, "eve").await;
+}
+
+#[tokio::test]
+async fn a_message_reaches_the_senders_other_device_and_waits_for_its_ack() {
+    let server = start().await;
+    let ada = user(&server, "ada").await;
+    let group = ada.request::<proto::GroupCreated>(create(["bob"])).await.unwrap().conversation_id;
+    let (tablet, mut sent) = (user(&server, "ada").await, Vec::new());
+    for _ in 0..3 {
+        sent.push(ada.request::<proto::MessageReceive>(command(&group)).await.unwrap());
+        assert_eq!(tablet.receive::<proto::MessageReceive>().await.ok().as_ref(), sent.last());
+    }
+    for unacknowledged in [&sent[..], &sent[1..]] {
+        let bob = user(&server, "bob").await;
+        for message in unacknowledged {
+            assert_eq!(bob.receive::<proto::MessageReceive>().await.unwrap(), *message);
+        }
+        bob.send(proto::MessageAck { message_id: sent[0].message_id.clone() }).await.unwrap();
+        assert!(bob.request::<RawMessage>(command("nowhere")).await.is_err());
+    }
 }
