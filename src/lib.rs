@@ -32,7 +32,17 @@
 //!
 //! **Start with the [guide]**, which goes from an empty crate to a tested relay.
 //!
-//! # Where to look
+//! # The calls that most relays need
+//!
+//! | to | call |
+//! |---|---|
+//! | Start and stop | [`Config::builder`], [`ConfigBuilder::pace`], [`Server::new`], [`Server::serve`], [`Server::shutdown`] |
+//! | Log in | [`Handler::on_message`], [`Session::new`], [`Connection::authenticate`], [`Connection::session`] |
+//! | Answer | [`Connection::reply`], [`Connection::spawn`], [`Error::new`], [`Error::internal`] |
+//! | Push | [`Connection::send_stream`], [`Connection::hub`], [`Hub::send_many`], [`Delivery::is_queued`] |
+//! | Keep out | [`Hub::revoke_session`], [`Hub::disable_account`], [`Hub::ban`] |
+//!
+//! # Where to look further
 //!
 //! | to | see |
 //! |---|---|
@@ -43,7 +53,7 @@
 //! | Listen, or join an HTTP server | [`Server`], and [operations](guide::operations) |
 //! | Test a relay | [the guide](guide#testing-it) |
 //! | Know what a client sees | [the wire contract](guide::protocol), and [how to react](guide::clients) |
-//! | Stand in front of another relay | [`Forwarder`], and [the gateway](guide::gateway) |
+//! | Write a proxy, which no relay needs to | [`Forwarder`], and [the gateway](guide::gateway) |
 //!
 //! # Features
 //!
