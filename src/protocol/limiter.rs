@@ -7,6 +7,7 @@ use super::{
 use crate::{
     buckets::Bucket,
     config::{Config, Rate},
+    proto::MessageType,
 };
 use std::time::Duration;
 
@@ -21,6 +22,8 @@ pub(super) struct Limiter {
     pub opened: Duration,
     /// The earliest time at which the last `PING` can have been sent, and the gap after it.
     free_ping_at: Duration,
+    /// The pushed messages whose ack has yet to come. The server has asked for those, so they are free.
+    pub owed_acks: u32,
 }
 
 #[derive(Debug)]
@@ -42,7 +45,13 @@ pub(super) enum Token {
 
 impl Limiter {
     pub(super) fn new(now: Duration) -> Self {
-        Self { shared: Meter::new(now), by_type: Vec::new(), opened: now, free_ping_at: now }
+        Self {
+            shared: Meter::new(now),
+            by_type: Vec::new(),
+            opened: now,
+            free_ping_at: now,
+            owed_acks: 0,
+        }
     }
 
     /// Takes a token for a message.
@@ -54,6 +63,13 @@ impl Limiter {
         now: Duration,
         lateness: &mut Lateness,
     ) -> Token {
+        if self.owed_acks > 0
+            && message.type_number() == i32::from(MessageType::MessageAck)
+            && message.size() <= config.max_ack_bytes
+        {
+            self.owed_acks -= 1;
+            return Token::Now;
+        }
         let earliest = lateness.earliest(now);
         let mut is_free = false;
         if message.is_ping() {

@@ -78,6 +78,11 @@ impl Protocol {
         }
     }
 
+    /// Notes that so many messages have been pushed which the client is to acknowledge.
+    pub(crate) fn expect_acks(&mut self, count: u32) {
+        self.limiter.owed_acks = self.limiter.owed_acks.saturating_add(count);
+    }
+
     /// Out of line, so that the usual message is not copied from layer to layer.
     #[inline(never)]
     fn receive_unusual(&mut self, message: Parsed, token: Token, now: Duration) -> Verdict {

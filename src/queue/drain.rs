@@ -1,15 +1,20 @@
 //! The actor's side of the send queue.
 
 use super::{CloseOrder, Login, Outbound, SendQueue, Waiting};
-use crate::transport::Output;
+use crate::{proto::MessageType, transport::Output};
 use std::{mem, sync::atomic::Ordering::Relaxed, task::Waker};
 use tokio::task;
+
+/// How such an envelope starts: the tag of its first field, and its type.
+const MESSAGE_RECEIVE: [u8; 2] = [0x08, MessageType::MessageReceive as u8];
 
 /// What the actor learns when it takes from the queue.
 #[derive(Debug)]
 pub(crate) struct Update {
     /// How many envelopes it got.
     pub messages: usize,
+    /// How many of them are a queued `MESSAGE_RECEIVE`.
+    pub acks_due: u32,
     pub has_more: bool,
     pub backed: Backed,
     /// How many 3004s of the handler's count towards a ban.
@@ -55,10 +60,12 @@ impl SendQueue {
         state.reply_is_unwritten =
             (is_blocked && state.reply_is_unwritten) || !state.direct.is_empty();
         output.append(&mut state.direct);
-        let mut from_backlog = 0;
+        let (mut from_backlog, mut acks_due) = (0, 0);
         while !is_blocked && output.has_room() && state.backlog.len() > 0 {
             state.reply_is_unwritten |= state.backlog.has_reply();
-            output.push_binary(&state.backlog.pop().expect("it is not empty"));
+            let envelope = state.backlog.pop().expect("it is not empty");
+            acks_due += u32::from(envelope.starts_with(&MESSAGE_RECEIVE));
+            output.push_binary(&envelope);
             from_backlog += 1;
         }
         if state.close.is_none()
@@ -85,6 +92,7 @@ impl SendQueue {
         }
         let update = Update {
             messages: from_backlog + mem::take(&mut state.direct_messages) as usize,
+            acks_due,
             has_more: state.backlog.len() > 0,
             backed: match state.backlog.has_reply() {
                 // Further replies are not queued, so they need no room.

@@ -28,6 +28,7 @@ impl Driver {
         if update.made_room_for_handler && matches!(self.call, Call::Pending { .. }) {
             self.start_call_deadline();
         }
+        self.protocol.expect_acks(update.acks_due);
         if update.offences > 0
             && let Some(closing) = self.protocol.rate_limited(update.offences, self.timer.now)
         {
