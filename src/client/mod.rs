@@ -49,6 +49,9 @@ use tokio::{
 use tokio_tungstenite::tungstenite::Message;
 use turns::Turns;
 
+/// A request that is refused so often is refused for its own sake.
+const MAX_ATTEMPTS: u32 = 100;
+
 /// One connection to a relay. Clones share it, and it closes when the last is dropped.
 ///
 /// It sends heartbeats by itself. Whatever answers no waiting [`request`](Self::request) is kept for
@@ -84,12 +87,18 @@ impl Client {
         message: impl Into<RawMessage>,
     ) -> Result<Reply, ClientError> {
         let (message, mut time_left) = (message.into(), self.0.timeout);
+        let (mut progress, mut attempts) = (self.0.turns.progress(), 0);
         loop {
             let turn = tokio::select! {
                 biased;
                 turn = self.0.turns.take() => turn,
                 closed = self.closed() => return Err(ClientError::Closed(closed)),
             };
+            // While others are served, a refusal only means that it was not this one's turn.
+            if progress != self.0.turns.progress() {
+                (progress, time_left) = (self.0.turns.progress(), self.0.timeout);
+            }
+            attempts += 1;
             let sent = Instant::now();
             let outcome =
                 timeout(time_left, self.exchange(&message)).await.map_err(|_| self.timed_out())?;
@@ -98,7 +107,7 @@ impl Client {
                 return typed(outcome?);
             };
             turn.refused(wait);
-            if !self.0.resends {
+            if !self.0.resends || attempts == MAX_ATTEMPTS {
                 return typed(outcome?);
             }
             time_left = time_left.saturating_sub(sent.elapsed());

@@ -58,8 +58,8 @@ impl ClientOptions {
         self
     }
 
-    /// Has a request that gets 3004 wait as told and go again, within its timeout. The client then
-    /// also slows down to the rate of the server. Default: false.
+    /// Has a request that gets 3004 wait as told and go again, up to 100 times. Its timeout starts anew
+    /// while other requests are served, and the client slows down to the server's rate. Default: false.
     pub fn resend_after_3004(mut self, resend: bool) -> Self {
         self.resend_after_3004 = resend;
         self

@@ -31,6 +31,7 @@ pub(super) struct Turns {
 #[derive(Default)]
 struct State {
     in_flight: usize,
+    served: u64,
     /// When each refusal stops counting.
     refusals: VecDeque<Instant>,
     paused_until: Option<Instant>,
@@ -54,6 +55,11 @@ impl Turns {
             _ = timeout(STEP, self.freed.notified()).await;
         }
         Turn { turns: self, was_served: false }
+    }
+
+    /// How many requests have been served.
+    pub(super) fn progress(&self) -> u64 {
+        self.state.lock().served
     }
 
     fn try_take(&self) -> bool {
@@ -88,7 +94,9 @@ impl Drop for Turn<'_> {
     fn drop(&mut self) {
         let mut state = self.turns.state.lock();
         state.in_flight -= 1;
-        if !self.was_served {
+        if self.was_served {
+            state.served += 1;
+        } else {
             state.refusals.push_back(Instant::now() + ABUSE_WINDOW);
         }
         self.turns.freed.notify_one();
