@@ -1,15 +1,27 @@
 //! What all connections of one server share.
 
 use crate::{
-    buckets::BucketTable, clock::Clock, config::Config, ids::UserId, memory::MemoryBudget,
-    proto::MessageType, telemetry::Telemetry,
+    buckets::BucketTable,
+    clock::Clock,
+    config::{Config, ConfigError, changeable},
+    ids::UserId,
+    memory::MemoryBudget,
+    proto::MessageType,
+    telemetry::Telemetry,
 };
-use parking_lot::Mutex;
-use std::sync::Arc;
+use parking_lot::{Mutex, RwLock};
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 #[derive(Debug)]
 pub(crate) struct ServerContext {
-    pub config: Arc<Config>,
+    /// As the server was made. Only the settings that cannot change are read from it.
+    pub first_config: Arc<Config>,
+    config: RwLock<Arc<Config>>,
+    /// That of `config`, so that a push takes no lock for it.
+    max_envelope_bytes: AtomicUsize,
     pub telemetry: Telemetry,
     pub clock: Clock,
     pub memory: Arc<MemoryBudget>,
@@ -29,12 +41,32 @@ impl ServerContext {
                 );
             }
         }
+        let config = Arc::new(config);
         Arc::new(Self {
             memory: MemoryBudget::new(config.memory_budget),
-            config: Arc::new(config),
+            max_envelope_bytes: config.max_envelope_bytes.into(),
+            config: config.clone().into(),
+            first_config: config,
             telemetry: Telemetry::new(),
             clock: Clock::new(),
             user_buckets: Mutex::new(BucketTable::new()),
         })
+    }
+
+    /// The latest. A connection keeps the one that it was opened under.
+    pub(crate) fn config(&self) -> Arc<Config> {
+        self.config.read().clone()
+    }
+
+    pub(crate) fn max_envelope_bytes(&self) -> usize {
+        self.max_envelope_bytes.load(Relaxed)
+    }
+
+    pub(crate) fn set_config(&self, config: Config) -> Result<(), ConfigError> {
+        changeable(&self.first_config, &config)?;
+        let mut latest = self.config.write();
+        self.max_envelope_bytes.store(config.max_envelope_bytes, Relaxed);
+        *latest = Arc::new(config);
+        Ok(())
     }
 }

@@ -202,7 +202,7 @@ impl Bucket<'_> {
                 "name": self.stream(),
                 "subjects": [self.subject(">")],
                 "max_msgs_per_subject": 1,
-                "max_age": self.broker.context.config.sanction_lifetime.as_nanos() as u64,
+                "max_age": self.broker.context.first_config.sanction_lifetime.as_nanos() as u64,
                 "max_bytes": MAX_BYTES,
                 "discard": "new",
                 "allow_rollup_hdrs": true,

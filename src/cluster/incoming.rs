@@ -147,7 +147,7 @@ async fn serve(
 
 fn read_push(broker: &Broker, payload: Bytes) -> Option<Push> {
     let push = Push::decode(payload).ok()?;
-    if push.envelope.len() > broker.context.config.max_envelope_bytes {
+    if push.envelope.len() > broker.context.max_envelope_bytes() {
         broker.context.telemetry.metrics.cluster_failure("push_too_large");
         return None;
     }

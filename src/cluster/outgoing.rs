@@ -49,7 +49,7 @@ impl Cluster {
             }
         } else {
             let waiting =
-                if wait_for_room { broker.context.config.write_timeout } else { Duration::ZERO };
+                if wait_for_room { broker.context.config().write_timeout } else { Duration::ZERO };
             // Only one node listens on its own subject, so there its "nobody" is final.
             let final_answers: &[_] = match to {
                 Recipient::Connection(_) => &[QUEUED, FULL, NOBODY],

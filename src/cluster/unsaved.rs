@@ -64,7 +64,7 @@ impl Store {
         callers.extend(caller);
         let claim = Claim::New { follows: self.last_seen(&sanction.subject) };
         // What the bounded table has let go of is given up here too.
-        if decisions.len() / 2 >= self.broker.context.config.max_sanctions {
+        if decisions.len() / 2 >= self.broker.context.first_config.max_sanctions {
             decisions.retain(|subject, _| {
                 self.broker.registry.sanction(subject, Duration::ZERO).is_some()
             });

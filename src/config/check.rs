@@ -23,9 +23,13 @@ impl ConfigError {
     }
 }
 
-/// The range that every setting of a type must keep to.
-pub(super) trait Setting {
+/// The range that every setting of a type must keep to, and how it is written.
+pub(super) trait Setting: std::fmt::Debug {
     fn check(&self) -> Result<(), &'static str>;
+
+    fn describe(&self) -> String {
+        format!("{self:?}")
+    }
 }
 
 impl Setting for bool {
@@ -47,6 +51,10 @@ impl<T: Setting> Setting for Option<T> {
             None => Ok(()),
         }
     }
+
+    fn describe(&self) -> String {
+        self.as_ref().map_or("off".into(), T::describe)
+    }
 }
 
 impl Setting for Duration {
@@ -61,6 +69,20 @@ impl Setting for Duration {
 impl Setting for Rate {
     fn check(&self) -> Result<(), &'static str> {
         Rate::check(*self)
+    }
+
+    fn describe(&self) -> String {
+        format!("{} in {:?}, burst {}", self.count, self.per, self.burst)
+    }
+}
+
+/// Refuses a change to a setting that a running server has built on.
+pub(crate) fn changeable(old: &Config, new: &Config) -> Result<(), ConfigError> {
+    const FIXED: [&str; 4] =
+        ["login_required", "memory_budget", "sanction_lifetime", "max_sanctions"];
+    match old.changes_to(new).into_iter().find(|(name, ..)| FIXED.contains(name)) {
+        Some((name, ..)) => Err(ConfigError::new(name, "cannot change while the server runs")),
+        None => Ok(()),
     }
 }
 

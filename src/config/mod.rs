@@ -9,6 +9,7 @@ mod rate;
 
 pub(crate) use address::parse_address;
 pub use check::ConfigError;
+pub(crate) use check::changeable;
 #[cfg(feature = "cli")]
 pub(crate) use deserialize::{parse_size, parse_switch};
 pub use rate::Rate;
@@ -83,6 +84,22 @@ macro_rules! settings {
                     self.$optional
                 }
             )*
+
+            /// Each setting's name and value, for people to read.
+            pub(crate) fn describe(&self) -> Vec<(&'static str, String)> {
+                use check::Setting;
+                let type_rates = self.type_rates.iter().map(|(number, rate)| format!("type {number}: {}", rate.describe()));
+                vec![
+                    $((stringify!($name), self.$name.describe()),)*
+                    $((stringify!($optional), self.$optional.describe()),)*
+                    ("max_queued_bytes", self.max_queued_bytes().describe()),
+                    ("rate_for", type_rates.collect::<Vec<_>>().join("; ")),
+                    ("extra_type", format!("{:?}", self.extra_types)),
+                    ("extra_type_before_login", format!("{:?}", self.types_before_login)),
+                    ("allowed_origin", format!("{:?}", self.allowed_origins)),
+                    ("trusted_proxy", format!("{:?}", self.trusted_proxies)),
+                ]
+            }
 
             fn check_ranges(&self) -> Result<(), ConfigError> {
                 $(check::Setting::check(&self.$name).map_err(|why| ConfigError::new(stringify!($name), why))?;)*
@@ -213,6 +230,20 @@ impl Config {
     /// Starts from the defaults.
     pub fn builder() -> ConfigBuilder {
         ConfigBuilder::default()
+    }
+
+    /// A builder with these settings, to change some of them.
+    pub fn to_builder(&self) -> ConfigBuilder {
+        ConfigBuilder { config: self.clone(), trusted_proxies: Vec::new() }
+    }
+
+    /// The name, the old value and the new one of each setting that differs.
+    pub(crate) fn changes_to(&self, newer: &Self) -> Vec<(&'static str, String, String)> {
+        let pairs = self.describe().into_iter().zip(newer.describe());
+        pairs
+            .filter(|(old, new)| old != new)
+            .map(|((name, old), (_, new))| (name, old, new))
+            .collect()
     }
 
     /// See [`ConfigBuilder::max_queued_bytes`].

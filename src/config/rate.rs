@@ -5,8 +5,8 @@ use std::time::Duration;
 /// The size and refill speed of a token bucket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
-    count: u32,
-    per: Duration,
+    pub(super) count: u32,
+    pub(super) per: Duration,
     /// The time between tokens, rounded up so that the rate is never exceeded.
     pub(crate) interval: Duration,
     pub(crate) burst: u32,

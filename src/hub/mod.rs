@@ -14,7 +14,7 @@ pub(crate) use registration::Registration;
 
 use crate::{
     cluster::Cluster,
-    config::Config,
+    config::{Config, ConfigError},
     context::ServerContext,
     ids::{ConnectionId, UserId},
     registry::{Counts, Registry},
@@ -50,9 +50,22 @@ impl Hub {
         }))
     }
 
-    /// The limits in force.
+    /// The limits that the hub was made with. They are in force until [`set_config`](Self::set_config).
     pub fn config(&self) -> &Config {
-        &self.context().config
+        &self.context().first_config
+    }
+
+    /// The limits that a new connection gets.
+    pub fn current_config(&self) -> Arc<Config> {
+        self.context().config()
+    }
+
+    /// Gives new connections these limits. Open ones keep theirs, and a lower cap closes nobody.
+    ///
+    /// Pushes are held to the new `max_envelope_bytes`. If `login_required`, `memory_budget`,
+    /// `sanction_lifetime` or `max_sanctions` differs, the error names it and nothing changes.
+    pub fn set_config(&self, config: Config) -> Result<(), ConfigError> {
+        self.context().set_config(config)
     }
 
     /// How much this node holds.

@@ -45,7 +45,7 @@ impl Hub {
         self.issue(
             Subject::RevokedSession(session.into()),
             true,
-            self.context().config.sanction_lifetime,
+            self.context().first_config.sanction_lifetime,
         )
         .await
     }
@@ -56,7 +56,7 @@ impl Hub {
         self.issue(
             Subject::DisabledAccount(user.into()),
             true,
-            self.context().config.sanction_lifetime,
+            self.context().first_config.sanction_lifetime,
         )
         .await
     }
@@ -66,7 +66,7 @@ impl Hub {
         self.issue(
             Subject::DisabledAccount(user.into()),
             false,
-            self.context().config.sanction_lifetime,
+            self.context().first_config.sanction_lifetime,
         )
         .await
     }
@@ -79,7 +79,7 @@ impl Hub {
         target: impl Into<BanTarget>,
         duration: Duration,
     ) -> Result<(), SanctionError> {
-        if duration.is_zero() || duration > self.context().config.sanction_lifetime {
+        if duration.is_zero() || duration > self.context().first_config.sanction_lifetime {
             return Err(SanctionError::BadDuration);
         }
         self.issue(self.ban_subject(target.into())?, true, duration).await
@@ -88,7 +88,7 @@ impl Hub {
     /// Ends a ban early.
     pub async fn unban(&self, target: impl Into<BanTarget>) -> Result<(), SanctionError> {
         let Ok(subject) = self.ban_subject(target.into()) else { return Ok(()) };
-        self.issue(subject, false, self.context().config.sanction_lifetime).await
+        self.issue(subject, false, self.context().first_config.sanction_lifetime).await
     }
 
     /// Sends `error` to one connection, on any node, and closes it. An error that is not fatal by
@@ -110,7 +110,7 @@ impl Hub {
     /// The ban that follows a flood. The flooder's actor does not wait for the cluster.
     pub(crate) fn ban_flooder(&self, connection: ConnectionId) {
         let Some(subject) = self.registry().offender(connection) else { return };
-        let decide = || self.registry().ban_at_least(subject, self.context().config.ban_duration);
+        let decide = || self.registry().ban_at_least(subject, self.context().config().ban_duration);
         match self.cluster() {
             Some(cluster) => cluster.store_later(decide),
             None => _ = decide(),
@@ -119,7 +119,7 @@ impl Hub {
 
     fn ban_subject(&self, target: BanTarget) -> Result<Subject, SanctionError> {
         let is_exempt = |address: IpAddr| {
-            address.is_loopback() || self.context().config.is_trusted_proxy(address)
+            address.is_loopback() || self.context().config().is_trusted_proxy(address)
         };
         match target {
             BanTarget::User(user) => Ok(Subject::BannedUser(user)),

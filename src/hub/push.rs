@@ -68,6 +68,6 @@ impl Hub {
     }
 
     fn encode_push(&self, message: impl Into<ServerMessage>) -> Result<Bytes, SendError> {
-        encode(&message.into(), "", self.context().config.max_envelope_bytes)
+        encode(&message.into(), "", self.context().max_envelope_bytes())
     }
 }

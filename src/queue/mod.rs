@@ -126,7 +126,7 @@ impl SendQueue {
     ) -> Self {
         Self {
             state: Mutex::default(),
-            config: context.config.clone(),
+            config: context.config(),
             context,
             id,
             address,

@@ -55,7 +55,7 @@ impl Registry {
     }
 
     pub(crate) fn admit(&self, queue: Arc<SendQueue>) -> Result<(), Refusal> {
-        let config = &self.context.config;
+        let config = &self.context.config();
         let address = queue.address.filter(|&address| !config.is_trusted_proxy(address));
         let mut tables = self.tables.write();
         if let Some(refusal) = tables.availability.refusal() {
@@ -111,7 +111,7 @@ impl Registry {
 
 impl Tables {
     fn check_address(&mut self, address: IpAddr, context: &ServerContext) -> Result<(), Refusal> {
-        let ServerContext { config, clock, .. } = context;
+        let (config, clock) = (context.config(), &context.clock);
         let network = Network::from(address);
         let ban = Subject::BannedNetwork(network);
         if let Some(time_left) = self.sanctions.time_left(&ban) {

@@ -66,7 +66,7 @@ impl Registry {
     pub(crate) fn new(context: Arc<ServerContext>) -> Self {
         let tables = Tables {
             connections: Connections::new(),
-            sanctions: SanctionTable::new(context.config.max_sanctions),
+            sanctions: SanctionTable::new(context.first_config.max_sanctions),
             availability: Availability::Serving,
             draining: false,
             address_buckets: BucketTable::new(),
@@ -124,8 +124,11 @@ impl Registry {
         let mut others: Vec<_> = others.filter(|queue| queue.has_work()).collect();
         // Those that have left but still have work count too, and go before any that is open.
         others.sort_by_cached_key(|queue| !queue.is_open());
-        for queue in others.into_iter().skip(self.context.config.max_connections_per_user - 1) {
-            queue.close(Closing::silent(DisconnectReason::Replaced));
+        let latest_cap = self.context.config().max_connections_per_user;
+        for (newer, queue) in (1..).zip(others) {
+            if newer >= latest_cap.max(queue.config.max_connections_per_user) {
+                queue.close(Closing::silent(DisconnectReason::Replaced));
+            }
         }
         Ok(())
     }
@@ -208,7 +211,7 @@ impl Registry {
         if let Some(unsaved) = unsaved.filter(|unsaved| !unsaved.is_same_decision(stored)) {
             tables.sanctions.withdraw(unsaved);
         }
-        tables.enforce(stored, stored.time_left().min(self.context.config.sanction_lifetime));
+        tables.enforce(stored, stored.time_left().min(self.context.first_config.sanction_lifetime));
     }
 
     /// The decision on `subject`, if it has more than `time_left`. It may be a lift.

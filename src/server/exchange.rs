@@ -73,7 +73,7 @@ pub(super) struct Exchange {
 
 impl Exchange {
     pub(super) fn new(context: Arc<ServerContext>, peer: SocketAddr) -> Self {
-        Self { time_left: context.config.handshake_timeout, context, peer }
+        Self { time_left: context.config().handshake_timeout, context, peer }
     }
 
     pub(super) async fn serve_plain(mut self, stream: TcpStream, app: impl App) {
@@ -163,7 +163,7 @@ impl Exchange {
 
     /// A little longer than the admit hook may take, so that its own timeout is the one reported.
     fn route_time(&self) -> Duration {
-        let config = &self.context.config;
+        let config = &self.context.config();
         config.handshake_timeout.max(config.handler_timeout + Duration::from_secs(1))
     }
 

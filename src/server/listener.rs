@@ -51,14 +51,14 @@ impl Listener {
             };
             match accepted {
                 Ok((stream, peer)) => {
-                    while slots.len() >= context.config.max_handshakes {
+                    while slots.len() >= context.config().max_handshakes {
                         if !shed(&mut slots, context) {
                             _ = timeout(RETRY, slots.one_finished()).await;
                         }
                     }
                     let address = peer.ip().to_canonical();
-                    let network =
-                        (!context.config.is_trusted_proxy(address)).then(|| Network::from(address));
+                    let network = (!context.config().is_trusted_proxy(address))
+                        .then(|| Network::from(address));
                     let handshake = self.handshake(stream, peer, app.clone(), hub);
                     slots.spawn(network, context.clock.running_time(), handshake);
                 }

@@ -133,7 +133,7 @@ impl<H: Handler> Server<H> {
         let context = self.hub.context();
         if context
             .clock
-            .timeout(context.config.shutdown_timeout, self.hub.registry().emptied())
+            .timeout(context.config().shutdown_timeout, self.hub.registry().emptied())
             .await
             .is_err()
         {

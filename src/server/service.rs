@@ -51,7 +51,7 @@ impl<H: Handler, B> tower_service::Service<Request<B>> for UpgradeService<H> {
 impl<H: Handler> UpgradeService<H> {
     async fn answer(self, mut request: Parts) -> Response<String> {
         let context = self.server.hub.context();
-        let address = client_address(&request, &context.config);
+        let address = client_address(&request, &context.config());
         let (switching, upgrade) = match self.check(&mut request) {
             Ok(accepted) => accepted,
             Err(bad) => {
@@ -64,7 +64,7 @@ impl<H: Handler> UpgradeService<H> {
             uri: &request.uri,
             headers: &request.headers,
             is_from_trusted_proxy: peer(&request.extensions)
-                .is_some_and(|peer| context.config.is_trusted_proxy(peer.ip().to_canonical())),
+                .is_some_and(|peer| context.config().is_trusted_proxy(peer.ip().to_canonical())),
             answer_headers: OnceLock::new(),
         };
         let mut response = match self.admit(&admission).await {
@@ -82,7 +82,7 @@ impl<H: Handler> UpgradeService<H> {
         if self.only_path.is_some_and(|path| path != request.uri.path()) {
             return refuse(StatusCode::NOT_FOUND, "The WebSocket is at /ws");
         }
-        let switching = handshake::accept(request, &self.server.hub.context().config)?;
+        let switching = handshake::accept(request, &self.server.hub.context().config())?;
         match request.extensions.remove() {
             Some(upgrade) => Ok((switching, upgrade)),
             None => refuse(StatusCode::UPGRADE_REQUIRED, "This connection cannot be upgraded"),
@@ -92,7 +92,8 @@ impl<H: Handler> UpgradeService<H> {
     async fn admit(&self, admission: &Admission<'_>) -> Result<(Registration, H::State), Error> {
         let address = admission.address;
         let Server { hub, handler, .. } = &self.server;
-        let ServerContext { config, clock, telemetry, .. } = &**hub.context();
+        let (ServerContext { clock, telemetry, .. }, config) =
+            (&**hub.context(), hub.current_config());
         if address.is_none() {
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
@@ -120,7 +121,7 @@ impl<H: Handler> Server<H> {
     async fn open_after(self, upgrade: OnUpgrade, registration: Registration, state: H::State) {
         let context = self.hub.context();
         if let Ok(Ok(upgraded)) =
-            context.clock.timeout(context.config.handshake_timeout, upgrade).await
+            context.clock.timeout(context.config().handshake_timeout, upgrade).await
         {
             connection::spawn(self.handler, upgraded::from_hyper(upgraded), registration, state);
         }

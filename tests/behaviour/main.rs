@@ -53,3 +53,4 @@ mod server_pauses;
 mod shutdown;
 #[cfg(target_os = "linux")]
 mod sockets;
+mod steering;
