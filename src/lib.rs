@@ -143,7 +143,9 @@ pub use hub::JoinError;
 pub use hub::{BanTarget, Hub, SanctionError};
 pub use ids::{ConnectionId, Session, SessionId, UserId};
 pub use message::{CheckedMessage, ClientMessage, RawMessage, SendError, ServerMessage};
-pub use registry::{Counts, Delivery, Presence, Recipient, Remote};
+pub use registry::{
+    ConnectionInfo, Counts, Delivery, Presence, Recipient, Remote, SanctionInfo, Sanctioned,
+};
 pub use server::{Listener, Server, UpgradeService, tune_socket};
 #[cfg(feature = "client")]
 pub use tls::TlsRoots;

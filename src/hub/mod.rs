@@ -17,7 +17,7 @@ use crate::{
     config::{Config, ConfigError},
     context::ServerContext,
     ids::{ConnectionId, UserId},
-    registry::{Counts, Registry},
+    registry::{ConnectionInfo, Counts, Registry, SanctionInfo},
 };
 use monitor::Monitor;
 use std::{
@@ -71,6 +71,18 @@ impl Hub {
     /// How much this node holds.
     pub fn counts(&self) -> Counts {
         self.registry().counts()
+    }
+
+    /// A page of this node's connections, oldest first, closing ones included. It has at most 1,000.
+    /// For the next page pass the last id; an empty one is the end.
+    pub fn connections(&self, after: Option<ConnectionId>, limit: usize) -> Vec<ConnectionInfo> {
+        self.registry().list_connections(after, limit)
+    }
+
+    /// A page of the sanctions in force, the one nearest its end first. It has at most 1,000.
+    /// For the next page pass the last row; an empty one is the end.
+    pub fn sanctions(&self, after: Option<&SanctionInfo>, limit: usize) -> Vec<SanctionInfo> {
+        self.registry().list_sanctions(after, limit)
     }
 
     /// The user's open connections on this node, oldest login first.

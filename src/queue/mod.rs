@@ -33,7 +33,7 @@ use std::{
     net::IpAddr,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed},
     },
     task::Waker,
     time::Duration,
@@ -54,6 +54,7 @@ pub(crate) struct SendQueue {
     pub responders: AtomicUsize,
     /// How many of `Connection::send_stream` run.
     pub streams: AtomicUsize,
+    errors_sent: AtomicU32,
     state: Mutex<State>,
     room: Notify,
     /// The actor must call `take` before it goes on to the next request. It checks this without the lock.
@@ -133,6 +134,7 @@ impl SendQueue {
             spawned_requests: AtomicUsize::new(0),
             responders: AtomicUsize::new(0),
             streams: AtomicUsize::new(0),
+            errors_sent: AtomicU32::new(0),
             room: Notify::new(),
             needs_actor: AtomicBool::new(false),
             socket_blocked: AtomicBool::new(false),
@@ -224,6 +226,12 @@ impl SendQueue {
         Origin { id: self.id, address: self.address, user: self.state.lock().user.clone() }
     }
 
+    /// Its user, the bytes that it holds, and the errors that it has been sent.
+    pub(crate) fn report(&self) -> (Option<UserId>, usize, u32) {
+        let state = self.state.lock();
+        (state.user.clone(), state.held_bytes(), self.errors_sent.load(Relaxed))
+    }
+
     /// A reply of the actor's that nothing waits before is framed at once; any other is encoded.
     fn queue_reply(
         &self,
@@ -274,6 +282,7 @@ impl SendQueue {
     fn record(&self, error: &Error, request: &ReplyTo, sent: bool) {
         let telemetry = &self.context.telemetry;
         if sent {
+            self.errors_sent.fetch_add(1, Relaxed);
             telemetry.error(|| self.origin(), error, request)
         } else {
             telemetry.cause(|| self.origin(), error, request)

@@ -7,6 +7,7 @@ use crate::{
     sanctions::{Sanction, Subject, Timestamp},
 };
 use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
+use tokio::time::Instant;
 
 /// Connections by serial number, which is the part of a `ConnectionId` that this node counts up.
 #[derive(Debug)]
@@ -23,6 +24,7 @@ struct Entry {
     /// `None` for an unknown address and for a trusted proxy's, which stands for many clients.
     address: Option<IpAddr>,
     login: Option<Box<Login>>,
+    admitted: Instant,
 }
 
 #[derive(Debug)]
@@ -47,7 +49,8 @@ impl Connections {
         if let Some(address) = address {
             self.by_network.add(address.into(), serial);
         }
-        self.entries.insert(serial, Entry { queue, address, login: None });
+        self.entries
+            .insert(serial, Entry { queue, address, login: None, admitted: Instant::now() });
     }
 
     pub(super) fn remove(&mut self, serial: u64) {
@@ -112,6 +115,13 @@ impl Connections {
 
     pub(super) fn queues(&self) -> impl Iterator<Item = &Arc<SendQueue>> {
         self.entries.values().map(|entry| &entry.queue)
+    }
+
+    /// Those with a higher serial number, and when they were admitted.
+    pub(super) fn after(&self, serial: u64) -> impl Iterator<Item = (&SendQueue, Instant)> {
+        self.entries
+            .range(serial.saturating_add(1)..)
+            .map(|(_, entry)| (&*entry.queue, entry.admitted))
     }
 
     /// The user's connections, oldest login first.

@@ -4,9 +4,12 @@ mod admission;
 mod connections;
 mod delivery;
 mod index;
+mod lists;
 
 pub(crate) use delivery::WhenFull;
 pub use delivery::{Delivery, Presence, Recipient, Remote};
+
+pub use lists::{ConnectionInfo, SanctionInfo, Sanctioned};
 
 use crate::{
     buckets::BucketTable,
@@ -230,7 +233,7 @@ impl Registry {
         self.tables
             .read()
             .sanctions
-            .in_force()
+            .in_force(None)
             .map(|(subject, ends)| (subject.clone(), ends))
             .collect()
     }

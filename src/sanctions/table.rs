@@ -3,6 +3,7 @@
 use super::{Sanction, Subject, Timestamp};
 use std::{
     collections::{BTreeSet, HashMap},
+    ops::Bound,
     time::Duration,
 };
 use tokio::time::Instant;
@@ -83,13 +84,13 @@ impl SanctionTable {
     }
 
     /// The sanctions in force with their ends, the nearest first.
-    #[cfg(feature = "cli")]
-    pub(crate) fn in_force(&self) -> impl Iterator<Item = (&Subject, Instant)> {
-        let now = Instant::now();
-        let rows = self
-            .by_end
-            .iter()
-            .filter(move |(ends, subject)| *ends > now && self.rows[subject].0.in_force);
+    pub(crate) fn in_force(
+        &self,
+        after: Option<&(Instant, Subject)>,
+    ) -> impl Iterator<Item = (&Subject, Instant)> {
+        let (now, start) = (Instant::now(), after.map_or(Bound::Unbounded, Bound::Excluded));
+        let rows = self.by_end.range((start, Bound::Unbounded));
+        let rows = rows.filter(move |(ends, subject)| *ends > now && self.rows[subject].0.in_force);
         rows.map(|(ends, subject)| (subject, *ends))
     }
 
