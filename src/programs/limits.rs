@@ -58,7 +58,7 @@ pub(super) fn apply(
     sources: &Sources,
     mut builder: ConfigBuilder,
 ) -> Result<ConfigBuilder, Failure> {
-    let Sources { given, file } = sources;
+    let Sources { given, file, .. } = sources;
     builder = builder.memory_budget(machine::default_budget());
     // The builder would add one list to the other.
     let is_replaced = |key: &str| LISTS.contains(&key) && is_given(given, key);

@@ -2,13 +2,15 @@
 
 use super::settings::Sources;
 use bytesize::ByteSize;
-use std::{fs, path::Path, process::Command};
+use std::{fs, path::Path, process::Command, sync::OnceLock};
 use tracing::{info, warn};
 
 const LARGEST_DEFAULT: usize = 512 << 20;
 
+/// It is chosen once, because a running server's budget cannot change.
 pub(super) fn default_budget() -> usize {
-    budget_for(usable_memory())
+    static BUDGET: OnceLock<usize> = OnceLock::new();
+    *BUDGET.get_or_init(|| budget_for(usable_memory()))
 }
 
 /// Says what the budget is, and whether the machine can hold it.

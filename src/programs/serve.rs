@@ -6,6 +6,7 @@ use super::{
     heap,
     logging::{self, Log},
     machine, metrics, print,
+    reload::reload_settings,
     signals::{Command, Signals},
 };
 use crate::{Config, Error, ErrorCode, Handler, Hub, Listener, Server};
@@ -124,7 +125,7 @@ async fn serve<P: Program>(
     };
     tokio::select! {
         never = serving => never,
-        outcome = obey(signals, &server, &*program, certificate.as_ref(), flags) => outcome,
+        outcome = obey(signals, &server, &*program, certificate.as_ref(), &settings) => outcome,
     }
 }
 
@@ -154,8 +155,9 @@ async fn obey<P: Program>(
     server: &Server<Arc<P>>,
     program: &P,
     certificate: Option<&Certificate>,
-    flags: &ServerFlags,
+    settings: &Settings<P::Flags>,
 ) -> Result<(), Failure> {
+    let flags = settings.flags.as_ref();
     let mut until_stop = async || {
         while let Command::Reload = signals.next().await {
             match certificate {
@@ -163,6 +165,7 @@ async fn obey<P: Program>(
                 None => info!("there is no certificate to reload"),
             }
             program.reload();
+            reload_settings::<P>(settings, server.hub());
         }
     };
     until_stop().await;

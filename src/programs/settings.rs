@@ -7,7 +7,7 @@ use clap::{
     error::{ContextKind, ErrorKind},
     parser::ValueSource,
 };
-use std::{env, ffi::OsString, fmt::Display, path::PathBuf};
+use std::{collections::BTreeMap, env, ffi::OsString, fmt::Display, path::PathBuf};
 
 pub(super) struct Settings<Flags> {
     pub flags: Flags,
@@ -20,6 +20,8 @@ pub(super) struct Sources {
     pub given: ArgMatches,
     /// Without the keys that have become flags.
     pub file: ConfigFile,
+    /// Those keys, as flags.
+    pub flags_from_file: BTreeMap<String, OsString>,
 }
 
 impl<Flags: Parser> Settings<Flags> {
@@ -42,6 +44,7 @@ impl<Flags: Parser> Settings<Flags> {
             Some(path) => ConfigFile::read(path)?,
             None => ConfigFile::default(),
         };
+        let mut flags_from_file = BTreeMap::new();
         for flag in command
             .get_arguments()
             .filter(|flag| !limits::is_limit(flag) && flag.get_id() != "config")
@@ -49,11 +52,12 @@ impl<Flags: Parser> Settings<Flags> {
             if is_given(&given, flag.get_id().as_str()) {
                 file.forget(flag.get_id().as_str());
             } else if let Some(word) = file.take_as_flag(flag)? {
+                flags_from_file.insert(flag.get_id().to_string(), word.clone());
                 words.push(word);
             }
         }
         let flags = Flags::from_arg_matches(&parse(&words, &file)?)?;
-        Ok(Self { flags, sources: Sources { given, file } })
+        Ok(Self { flags, sources: Sources { given, file, flags_from_file } })
     }
 }
 

@@ -58,3 +58,30 @@ async fn the_gateway_starts_from_the_file_that_is_shipped() {
     process.signal("HUP");
     process.logged("reloaded the certificate").await;
 }
+
+#[tokio::test]
+async fn sighup_applies_a_changed_file_whole_or_not_at_all() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let flags = ["--config", file.path().to_str().unwrap(), "--idle-timeout", "70s"];
+    let (process, server) = start_binary(echo_command(&flags));
+    let echoes = async |client: &mut crate::client::Client| {
+        client.send(&crate::frames::sized("r", 2000)).await;
+        client.outcome().await.1.is_none()
+    };
+    for (bad, key) in [
+        ("rate = 'fast'", ": rate"),
+        ("workers = 1", "workers cannot"),
+        ("memory_budget = '1MiB'", "memory_budget cannot"),
+    ] {
+        fs::write(&file, format!("max_envelope_bytes = 1000\n{bad}")).unwrap();
+        process.signal("HUP");
+        process.logged(key).await;
+        assert!(echoes(&mut server.connect().await).await);
+    }
+    let mut open = server.connect().await;
+    fs::write(&file, "max_envelope_bytes = 1000\nidle_timeout = '5s'").unwrap();
+    process.signal("HUP");
+    assert_eq!(process.logged("reloaded the settings").await, " changes=1");
+    assert!(process.log().contains(r#"setting="max_envelope_bytes" from="65536" to="1000""#));
+    assert!(echoes(&mut open).await && !echoes(&mut server.connect().await).await);
+}

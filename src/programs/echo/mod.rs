@@ -85,7 +85,7 @@ impl Program for Echo {
     ) -> Result<(Self, Router), Failure> {
         let mut routes = Router::new();
         if !flags.no_playground {
-            routes = playground::routes(hub.config());
+            routes = playground::routes(hub.clone());
             tracing::info!("playground at {}://{address}/", flags.server.scheme("http"));
         }
         let login = if hub.config().login_required() { LoginMode::Any } else { LoginMode::None };

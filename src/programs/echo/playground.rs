@@ -1,25 +1,13 @@
 //! The playground's files.
 
 use super::export::{Format, export};
-use crate::Config;
-use axum::{
-    Router,
-    body::Bytes,
-    http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS},
-    routing::get,
-};
+use crate::Hub;
+use crate::programs::page;
+use axum::{Router, body::Bytes, routing::get};
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
-                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
-
-pub fn routes(config: &Config) -> Router {
+pub fn routes(hub: Hub) -> Router {
     const SCRIPT: &str = "text/javascript; charset=utf-8";
     const JSON: &str = "application/json";
-    let limits = serde_json::json!({
-        "burst": config.rate().burst(),
-        "max_envelope_bytes": config.max_envelope_bytes(),
-        "login_required": config.login_required(),
-    });
     let files: [(_, _, Bytes); _] = [
         ("/", "text/html; charset=utf-8", include_str!("playground/index.html").into()),
         (
@@ -37,15 +25,18 @@ pub fn routes(config: &Config) -> Router {
             include_str!(concat!(env!("OUT_DIR"), "/schema.json")).into(),
         ),
         ("/playground/catalog.json", JSON, export(Format::Json).into()),
-        ("/playground/limits.json", JSON, limits.to_string().into()),
     ];
-    files.into_iter().fold(Router::new(), |router, (path, media_type, body)| {
-        let headers = [
-            (CONTENT_TYPE, media_type),
-            (CONTENT_SECURITY_POLICY, POLICY),
-            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-            (CACHE_CONTROL, "no-cache"),
-        ];
-        router.route(path, get((headers, body)))
+    let limits = async move || {
+        let config = hub.current_config();
+        let limits = serde_json::json!({
+            "burst": config.rate().burst(),
+            "max_envelope_bytes": config.max_envelope_bytes(),
+            "login_required": config.login_required(),
+        });
+        page::answer(JSON, limits.to_string())
+    };
+    let router = Router::new().route("/playground/limits.json", get(limits));
+    files.into_iter().fold(router, |router, (path, media_type, body)| {
+        router.route(path, get(page::answer(media_type, body)))
     })
 }

@@ -111,7 +111,15 @@ impl Program for Gateway {
         if let Some(login) = flags.login {
             builder = builder.login_required(login == LoginMode::Required);
         }
-        sources.build(builder)
+        let config = sources.build(builder)?;
+        if flags
+            .max_upstream_bytes
+            .is_some_and(|bytes| !(128..=config.max_queued_bytes() / 2).contains(&bytes))
+        {
+            return Err(sources
+                .blame("max_upstream_bytes", "it must be from 128 to half of max_queued_bytes"));
+        }
+        Ok(config)
     }
 
     fn metrics_at(flags: &Flags) -> MetricsAt {
@@ -123,7 +131,7 @@ impl Program for Gateway {
         hub: &Hub,
         address: SocketAddr,
     ) -> Result<(Self, Router), Failure> {
-        let upstream = Upstream::new(settings, hub.config())?;
+        let upstream = Upstream::new(settings, hub)?;
         if upstream.is_at(address).await {
             let problem =
                 format!("this is the gateway's own address, {address}; give --listen another port");
@@ -145,7 +153,7 @@ impl Program for Gateway {
     }
 
     async fn shut_down(&self, server: &Server<Arc<Self>>) -> Result<(), Failure> {
-        let (start, time) = (Instant::now(), server.hub().config().shutdown_timeout());
+        let (start, time) = (Instant::now(), server.hub().current_config().shutdown_timeout());
         self.0.stop_draining_at.get_or_init(|| start + time / 3 * 2);
         // The disconnect hooks wait for the links, so they get no more time than those.
         let all_gone = async { tokio::join!(server.shutdown(), self.0.links.closed()) };

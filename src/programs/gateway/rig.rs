@@ -26,7 +26,7 @@ impl Rig {
             .chain(flags.iter().map(String::as_str));
         let settings = Settings::read(words.map(Into::into).collect()).expect("the flags are good");
         let hub = Hub::new(Gateway::config(&settings).expect("the flags are good"));
-        let mut upstream = Upstream::new(&settings, hub.config()).expect("the flags are good");
+        let mut upstream = Upstream::new(&settings, &hub).expect("the flags are good");
         upstream.stand_in = Some(Box::new(move || Ok(Box::new(dial()?))));
         let gateway =
             Gateway::new(&settings.flags, &hub, upstream).await.expect("the state file is good");

@@ -5,7 +5,7 @@ use super::{
     proxy::Proxy,
 };
 use crate::{
-    Admission, Config, TlsRoots,
+    Admission, Hub, TlsRoots,
     dial::{Dialler, HandshakeError, Url, shake_hands},
     programs::{Failure, Settings},
     protocol::PEEK_BYTES,
@@ -36,7 +36,9 @@ pub(super) struct Upstream {
     dialler: Dialler,
     ca_file: Option<PathBuf>,
     roots: Mutex<Option<TlsRoots>>,
-    max_envelope_bytes: usize,
+    /// Without it, the limit follows the hub's.
+    max_bytes: Option<usize>,
+    hub: Hub,
 }
 
 /// Its text holds nothing of the request's, so it may be logged.
@@ -51,7 +53,7 @@ pub(super) enum ConnectError {
 impl Upstream {
     pub(super) fn new(
         Settings { flags, sources }: &Settings<Flags>,
-        config: &Config,
+        hub: &Hub,
     ) -> Result<Self, Failure> {
         let url = flags
             .upstream
@@ -65,12 +67,6 @@ impl Upstream {
             Some(file) => Some(TlsRoots::from_pem_file(file)?),
             None => None,
         };
-        let max_envelope_bytes =
-            flags.max_upstream_bytes.unwrap_or(2 * config.max_envelope_bytes());
-        if !(128..=config.max_queued_bytes() / 2).contains(&max_envelope_bytes) {
-            return Err(sources
-                .blame("max_upstream_bytes", "it must be from 128 to half of max_queued_bytes"));
-        }
         let keeps_host =
             flags.upstream_host.map_or(url.is_by_address(), |whose| whose == HostHeader::Client);
         Ok(Self {
@@ -80,7 +76,8 @@ impl Upstream {
             dialler: Dialler::new(url),
             ca_file: flags.upstream_ca.clone(),
             roots: Mutex::new(roots),
-            max_envelope_bytes,
+            max_bytes: flags.max_upstream_bytes,
+            hub: hub.clone(),
         })
     }
 
@@ -134,7 +131,7 @@ impl Upstream {
         let (stream, headers) = outcome.map_err(|late| ConnectError::Silent(late.into()))??;
         let limits = Limits {
             role: Role::Client,
-            message_bytes: self.max_envelope_bytes,
+            message_bytes: self.max_bytes.unwrap_or(2 * self.hub.context().max_envelope_bytes()),
             discard_bytes: usize::MAX,
             head_bytes: PEEK_BYTES,
         };

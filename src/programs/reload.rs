@@ -1,0 +1,32 @@
+//! Reads the settings again, for a server that runs.
+
+use super::{Failure, Program, Settings};
+use crate::Hub;
+use tracing::{info, warn};
+
+/// Applies all that has changed in the file, or nothing.
+pub(super) fn reload_settings<P: Program>(running: &Settings<P::Flags>, hub: &Hub) {
+    if running.sources.given.contains_id("config")
+        && let Err(cause) = apply::<P>(running, hub)
+    {
+        warn!(cause = cause.to_string(), "keeping the old settings");
+    }
+}
+
+fn apply<P: Program>(running: &Settings<P::Flags>, hub: &Hub) -> Result<(), Failure> {
+    let settings = Settings::read(std::env::args_os().collect())?;
+    let (old, new) = (&running.sources.flags_from_file, &settings.sources.flags_from_file);
+    if let Some(key) = old.keys().chain(new.keys()).find(|key| old.get(*key) != new.get(*key)) {
+        return Err(
+            format!("{} cannot change without a restart", settings.sources.file.name(key)).into()
+        );
+    }
+    let config = P::config(&settings)?;
+    let changes = hub.current_config().changes_to(&config);
+    hub.set_config(config)?;
+    for (setting, from, to) in &changes {
+        info!(setting, from, to, "changed for new connections");
+    }
+    info!(changes = changes.len(), "reloaded the settings");
+    Ok(())
+}
