@@ -73,7 +73,9 @@ impl Driver {
             self.work_done += written.div_ceil(1024);
         }
         let has_ended = matches!(self.outflow, Outflow::Lingering { .. });
-        (self.has_more_output && !is_blocked) || was_blocked != is_blocked || has_ended
+        // The next round finds that the answers which kept the socket unread have been written.
+        let is_waited_for = self.has_more_output || (self.unread_answers > 0 && written > 0);
+        (is_waited_for && !is_blocked) || was_blocked != is_blocked || has_ended
     }
 
     /// A Pong takes its place among the replies.
