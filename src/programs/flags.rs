@@ -3,7 +3,7 @@
 use super::logging::LogFormat;
 use clap::Args;
 use humantime::parse_duration;
-use std::{path::PathBuf, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 use tracing::{Level, level_filters::LevelFilter};
 use tracing_subscriber::filter::Targets;
 
@@ -34,6 +34,12 @@ pub struct ServerFlags {
     /// PEM private key
     #[arg(long, env = "SOVEREIGN_TLS_KEY", value_name = "FILE")]
     pub tls_key: Option<PathBuf>,
+    /// Serve the admin page, its API and /metrics at this IP address and port [default: off]
+    #[arg(long, env = "SOVEREIGN_ADMIN", value_name = "ADDRESS")]
+    pub admin: Option<SocketAddr>,
+    /// File with the token for --admin, which any address but loopback needs
+    #[arg(long, env = "SOVEREIGN_ADMIN_TOKEN_FILE", value_name = "FILE")]
+    pub admin_token_file: Option<PathBuf>,
     /// What is logged: a level, or target=level pairs with commas
     #[arg(long, env = "SOVEREIGN_LOG", default_value = "info", value_parser = parse_filter, value_name = "FILTER")]
     pub log: Targets,

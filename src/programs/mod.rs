@@ -4,6 +4,7 @@ pub mod echo;
 pub mod gateway;
 pub mod heap;
 
+mod admin;
 mod certificate;
 mod config_file;
 mod flags;

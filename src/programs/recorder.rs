@@ -49,6 +49,20 @@ impl Recorder {
             family.series.entry(labels).or_default().clone()
         })
     }
+
+    /// The values of a family with at most one label, by that label's value.
+    pub fn values(&self, name: &str) -> Vec<(String, f64)> {
+        let families = self.families.lock();
+        let Some(Family { kind, series, .. }) = families.get(name) else { return Vec::new() };
+        let values = series.iter().map(|(labels, value)| {
+            let label = labels.split('"').nth(1).unwrap_or_default().to_owned();
+            match (kind, value.load(Relaxed)) {
+                (Kind::Counter, count) => (label, count as f64),
+                (Kind::Gauge, bits) => (label, f64::from_bits(bits)),
+            }
+        });
+        values.collect()
+    }
 }
 
 impl metrics::Recorder for Recorder {

@@ -2,10 +2,13 @@
 
 use super::{
     Failure, MetricsAt, ServerFlags, Settings,
+    admin::{self, Guard},
     certificate::Certificate,
     heap,
     logging::{self, Log},
-    machine, metrics, print,
+    machine,
+    metrics::Metrics,
+    print,
     reload::reload_settings,
     signals::{Command, Signals},
 };
@@ -89,24 +92,37 @@ async fn serve<P: Program>(
         ),
         MetricsAt::MainAddress | MetricsAt::Off => None,
     };
-    let metrics = if metrics_at == MetricsAt::Off {
-        Router::new()
-    } else {
-        metrics::install(log.dropped.clone())?
+    let admin = match flags.admin {
+        Some(address) => {
+            let blame = |why| settings.sources.blame("admin", why);
+            let guard = Guard::new(address, flags.admin_token_file.as_deref()).map_err(blame)?;
+            Some((bind(&address.to_string()).await.map_err(blame)?, guard))
+        }
+        None => None,
     };
+    let is_counting = metrics_at != MetricsAt::Off || admin.is_some();
+    let metrics = is_counting.then(|| Metrics::install(log.dropped.clone())).transpose()?;
     let (hub, address) = (Hub::new(config), tcp.local_addr()?);
     let (program, routes) = P::start(&settings, &hub, address).await?;
 
     let program = Arc::new(program);
     let server = Server::with_hub(hub, program.clone());
     let mut app = base_routes(&server, program.clone()).merge(routes);
-    match metrics_tcp {
-        Some(tcp) => {
+    let serve_aside = |tcp, routes| {
+        let server = server.clone();
+        tokio::spawn(async move { server.serve_app(tcp, routes).await });
+    };
+    if let Some(metrics) = metrics {
+        if let Some(tcp) = metrics_tcp {
             info!("metrics at http://{}/metrics", tcp.local_addr()?);
-            let server = server.clone();
-            tokio::spawn(async move { server.serve_app(tcp, metrics).await });
+            serve_aside(tcp, metrics.clone().routes());
+        } else if metrics_at == MetricsAt::MainAddress {
+            app = app.merge(metrics.clone().routes());
         }
-        None => app = app.merge(metrics),
+        if let Some((tcp, guard)) = admin {
+            info!("admin page at http://{}/", tcp.local_addr()?);
+            serve_aside(tcp, admin::routes(server.hub().clone(), guard, metrics));
+        }
     }
     machine::log_budget(server.hub().config().memory_budget(), &settings.sources);
     raise_descriptor_limit(server.hub().config().max_connections() as u64, P::SOCKETS_PER_CLIENT);

@@ -82,6 +82,15 @@ impl Registry {
         self.set_availability(Availability::Serving);
     }
 
+    /// `None` outside maintenance, and otherwise the time until its expected end, if there is one.
+    #[cfg(feature = "cli")]
+    pub(crate) fn maintenance(&self) -> Option<Option<Duration>> {
+        let Availability::Maintenance { back_at } = self.tables.read().availability else {
+            return None;
+        };
+        Some(back_at.map(|at| at - Instant::now()))
+    }
+
     pub(crate) fn start_draining(&self) {
         self.tables.write().draining = true;
     }

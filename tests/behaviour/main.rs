@@ -12,6 +12,7 @@ mod scripted_upstream;
 
 mod accepted_work;
 mod addresses_and_bans;
+mod admin;
 mod backend_errors;
 mod backlogs;
 mod bots;

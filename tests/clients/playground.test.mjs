@@ -1,19 +1,13 @@
 // The playground in Chromium. With SCREENSHOTS=FOLDER it also saves pictures.
 
 import assert from "node:assert/strict";
-import { execFileSync, execSync } from "node:child_process";
+import { execFileSync } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import test, { after } from "node:test";
-import { chromium } from "playwright-core";
+import test from "node:test";
+import { browser } from "./browser.mjs";
 import { startEcho } from "./server.mjs";
-
-const browser = await chromium.launch({
-  executablePath: process.env.CHROMIUM ?? execSync("command -v chromium", { encoding: "utf8" }).trim(),
-  args: ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update", "--disable-sync"],
-});
-after(() => browser.close());
 
 /** The test fails if the page throws, breaks its policy or asks another origin for anything. */
 async function open(t, { flags = [], ...options } = {}) {
