@@ -19,7 +19,6 @@ pub(super) struct Listener {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-#[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the gateway pings"))]
 enum Ping {
     None,
     Wanted,
