@@ -1,6 +1,9 @@
 //! Who may use the admin address.
 
-use crate::{Error, ErrorCode, programs::Failure};
+use crate::{
+    Error, ErrorCode,
+    programs::{Failure, config_file::decode},
+};
 use http::{
     HeaderMap,
     header::{AUTHORIZATION, HOST, ORIGIN},
@@ -33,8 +36,9 @@ impl Guard {
             }
             return Err("any address but loopback needs --admin-token-file".into());
         };
-        let text = fs::read_to_string(path).map_err(|why| format!("{}: {why}", path.display()))?;
-        let token = text.trim_start_matches('\u{feff}').trim();
+        let text = fs::read(path).map_err(|why| why.to_string()).and_then(|bytes| decode(&bytes));
+        let text = text.map_err(|why| format!("{}: {why}", path.display()))?;
+        let token = text.trim();
         if token.len() < LEAST_TOKEN_BYTES || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(format!(
                 "{} must hold one word of {LEAST_TOKEN_BYTES} or more ASCII characters",
