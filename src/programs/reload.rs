@@ -2,11 +2,14 @@
 
 use super::{Failure, Program, Settings};
 use crate::Hub;
+use std::path::PathBuf;
 use tracing::{info, warn};
 
 /// Applies all that has changed in the file, or nothing.
 pub(super) fn reload_settings<P: Program>(running: &Settings<P::Flags>, hub: &Hub) {
-    if running.sources.given.contains_id("config")
+    let Some(path) = running.sources.given.get_one::<PathBuf>("config") else { return };
+    // A pipe has been read already, and would look like an empty file.
+    if (path.is_file() || !path.exists())
         && let Err(cause) = apply::<P>(running, hub)
     {
         warn!(cause = cause.to_string(), "keeping the old settings");
