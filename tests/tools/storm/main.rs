@@ -79,7 +79,8 @@ async fn main() {
             sleep(SECOND / 20).await;
         }
     }
-    clients.spawn(polite::revoke_sessions(weather.clone()));
+    let revoking = SECOND * u32::from(flags.seconds).saturating_sub(3);
+    clients.spawn(polite::revoke_sessions(weather.clone(), revoking));
     let mut usage = Vec::new();
     for _ in 0..flags.seconds {
         sleep(SECOND).await;

@@ -42,7 +42,6 @@ pub async fn chat(weather: Arc<Weather>, uplink: Uplink) {
     while let Some((client, session)) = log_in(&weather).await {
         weather.sessions.lock().push_back(session.clone());
         let failure = until_failure(&weather, &client, uplink).await;
-        let was_revoked = weather.revoked.lock().remove(&session);
         let ClientError::Closed(closed) = &failure else {
             panic!("a polite client failed: {failure}")
         };
@@ -52,7 +51,9 @@ pub async fn chat(weather: Arc<Weather>, uplink: Uplink) {
             {
                 return weather.count("polite: saw 9003 and 4006");
             }
-            (Some(ErrorCode::SESSION_REVOKED), Some(CloseCode::SESSION_ENDED)) if was_revoked => {
+            (Some(ErrorCode::SESSION_REVOKED), Some(CloseCode::SESSION_ENDED))
+                if weather.revoked.lock().remove(&session) =>
+            {
                 weather.count("polite: revoked, and saw 1005 and 4004");
             }
             _ => panic!("a polite client was harmed: {failure}"),
@@ -114,17 +115,15 @@ pub async fn read_slowly(weather: Arc<Weather>) {
     }
 }
 
-pub async fn revoke_sessions(weather: Arc<Weather>) {
+/// It ends before the shutdown, so every revoked session must see its revocation.
+pub async fn revoke_sessions(weather: Arc<Weather>, time: Duration) {
+    let start = std::time::Instant::now();
     let (admin, _) = log_in(&weather).await.unwrap();
-    while !weather.is_stopping() {
+    while start.elapsed() < time {
         sleep(SECOND / 25).await;
         let Some(session) = weather.sessions.lock().pop_front() else { continue };
         weather.revoked.lock().insert(session.clone());
-        let outcome = admin.request::<MessageSend>(post(format!("{REVOKE}{session}"))).await;
-        if outcome.is_err() {
-            assert!(weather.is_stopping(), "{outcome:?}");
-            weather.revoked.lock().remove(&session);
-        }
+        admin.request::<MessageSend>(post(format!("{REVOKE}{session}"))).await.unwrap();
     }
 }
 
