@@ -78,6 +78,9 @@ async fn run(capacity: usize, pace: Option<Duration>, steps: &[[u8; 2]]) {
     for (number, &[action, argument]) in steps.iter().enumerate() {
         let (id, size) = (number.to_string(), usize::from(argument));
         let logged_in = relay.0.is_logged_in();
+        if matches!(action % 21, 5 | 8 | 9 | 12) {
+            relay.0.may_leave();
+        }
         match action % 21 {
             0 => unsent.extend(binary(&frames::login(&id, &argument.to_string()))),
             1 | 2 => unsent.extend(binary(&frames::post(&id, &argument.to_string()))),
@@ -155,7 +158,7 @@ async fn read_all(
     {
         transcript.check_new_frames();
         if transcript.saw_fatal_error() {
-            relay.0.halt();
+            relay.0.saw_fatal_error();
         }
     }
     transcript

@@ -29,6 +29,7 @@ pub struct Witness {
     logged_in: AtomicBool,
     halted: AtomicBool,
     pace_is_waived: AtomicBool,
+    may_have_left: AtomicBool,
     ending: OnceLock<DisconnectReason>,
 }
 
@@ -40,6 +41,18 @@ impl Witness {
     /// Something fatal has happened.
     pub fn halt(&self) {
         self.halted.store(true, Relaxed);
+    }
+
+    /// The client has done something that can end the connection from its side.
+    pub fn may_leave(&self) {
+        self.may_have_left.store(true, Relaxed);
+    }
+
+    /// A shutdown's error comes after all accepted work, unless the client has ended the connection first.
+    pub fn saw_fatal_error(&self) {
+        if !(self.pace_is_waived.load(Relaxed) && self.may_have_left.load(Relaxed)) {
+            self.halt();
+        }
     }
 
     /// A shutdown or maintenance has begun, and what waits for a token goes on at once.
@@ -92,13 +105,14 @@ impl Handler for Relay {
 
 impl Relay {
     pub fn new() -> Self {
-        let (posts, logged_in, halted, pace_is_waived, ending) = Default::default();
+        let (posts, logged_in, halted, pace_is_waived, may_have_left, ending) = Default::default();
         Self(Arc::new(Witness {
             opened: Instant::now(),
             posts,
             logged_in,
             halted,
             pace_is_waived,
+            may_have_left,
             ending,
         }))
     }
