@@ -12,6 +12,8 @@ use std::{mem, sync::atomic::Ordering::Acquire, time::Duration};
 
 /// A closing client may take this many write timeouts over its queue, however steadily it reads.
 const CLOSING_WRITE_TIMEOUTS: u32 = 6;
+/// How long it has when the time for a shutdown is up.
+const LAST_TRY: Duration = Duration::from_millis(50);
 const SKIMMED_FRAMES: u32 = 100_000;
 
 /// The way in.
@@ -145,7 +147,7 @@ impl Driver {
             Outflow::Lingering { .. } if self.intake == Intake::Ended || is_aborted => {
                 self.end_output()
             }
-            _ if is_aborted && self.blocked_since.is_some() => self.end_output(),
+            _ if is_aborted => self.hurry_output(),
             _ => {}
         }
         if self.outflow == Outflow::Ended && !self.intake.takes_messages() {
@@ -210,6 +212,20 @@ impl Driver {
             self.blocked_since = self.blocked_since.map(|_| now);
         }
         self.outflow = Outflow::Draining { deadline: now + time };
+    }
+
+    /// A client that reads may have a full socket just now, so it gets a moment for the last words.
+    fn hurry_output(&mut self) {
+        let (Some(since), now) = (self.blocked_since, self.served_time()) else { return };
+        match &mut self.outflow {
+            Outflow::Draining { deadline } | Outflow::Flushing { deadline }
+                if now < since + LAST_TRY =>
+            {
+                *deadline = (now + LAST_TRY).min(*deadline);
+            }
+            _ if now < since + LAST_TRY => {}
+            _ => self.end_output(),
+        }
     }
 
     fn end_output(&mut self) {
