@@ -215,8 +215,9 @@ impl Inbox {
         if self.user().is_some_and(|earlier| earlier != user) {
             self.close();
         }
+        // First, because on another thread the client's acks can come before the last is queued.
+        *self.user.lock() = Some(user.clone());
         self.kept.change(&user, |mailbox| mailbox.log_in(client));
-        *self.user.lock() = Some(user);
     }
 
     /// Keeps and queues a push. It fails if the client is too far behind.
