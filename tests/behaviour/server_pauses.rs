@@ -3,12 +3,100 @@
 //! `advance` moves the simulated clock while no task runs, which is what a stopped process sees.
 
 use crate::{
-    client::upgrade_request,
+    client::{Client, upgrade_request},
     frames::*,
     harness::{Front, MS, Relay, SECOND, no_login, unlimited},
 };
+use futures_util::FutureExt;
 use sovereign_envelope::{Config, DisconnectReason, proto::MessageType};
-use tokio::time::{Instant, advance, sleep};
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Poll},
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf, duplex},
+    time::{Instant, advance, sleep},
+};
+
+/// A socket in one of whose system calls the process is stopped for 3 s, while its client sends at the rate.
+struct Stopping {
+    stream: DuplexStream,
+    calls_left: i32,
+    piled_up: Vec<u8>,
+}
+
+impl Stopping {
+    fn call(&mut self, cx: &Context<'_>) -> Pin<&mut DuplexStream> {
+        if self.calls_left == 0 {
+            advance(3 * SECOND).now_or_never();
+            self.piled_up = binary(&post("m", "c")).repeat(90);
+            cx.waker().wake_by_ref();
+        }
+        self.calls_left -= 1;
+        Pin::new(&mut self.stream)
+    }
+}
+
+impl AsyncRead for Stopping {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        into: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let outcome = self.call(cx).poll_read(cx, into);
+        if self.piled_up.is_empty() {
+            return outcome;
+        }
+        into.put_slice(&std::mem::take(&mut self.piled_up));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Stopping {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.call(cx).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.call(cx).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.call(cx).poll_shutdown(cx)
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pause_is_forgiven_wherever_in_the_actors_work_it_begins() {
+    for calls_left in 0..12 {
+        let ((ours, stream), relay) =
+            (duplex(64 * 1024), Relay::new(no_login().idle_timeout(2 * SECOND)));
+        let socket = Stopping { stream, calls_left, piled_up: Vec::new() };
+        tokio::spawn(
+            async move { relay.server.serve_upgraded(socket, None, Default::default()).await },
+        );
+        let (mut client, mut echoed) = (Client::new(ours), 0);
+        while echoed < 90 {
+            client.send(&heartbeat("")).await;
+            while let reply = client.envelope().await
+                && reply.r#type() != MessageType::Pong
+            {
+                assert_eq!(
+                    reply.r#type(),
+                    MessageType::MessageSend,
+                    "stopped in call {calls_left}"
+                );
+                echoed += 1;
+            }
+            sleep(100 * MS).await;
+        }
+    }
+}
 
 #[tokio::test(start_paused = true)]
 async fn messages_that_piled_up_are_served_and_the_credit_then_ends() {

@@ -51,6 +51,8 @@ impl Driver {
     }
 
     fn count_input(&mut self, bytes: usize) {
+        // A message is judged by a time after its reading, since the process can be stopped anywhere.
+        self.tick();
         self.work_done += 1;
         self.context().telemetry.metrics.bytes_in(bytes);
         match self.intake {
