@@ -12,9 +12,9 @@ pub fn draw(
     servers: &[String],
     works: &[(&str, Vec<f64>)],
 ) -> Result<(), Box<dyn Error>> {
-    const LABELS: i32 = 170;
+    const LABELS: i32 = 205;
     const LONGEST_BAR: f64 = 190.0;
-    let page = SVGBackend::new(file, (840, 480)).into_drawing_area();
+    let page = SVGBackend::new(file, (900, 560)).into_drawing_area();
     page.fill(&WHITE)?;
     let body = page
         .titled("Thousand messages per server CPU second (more is better)", ("sans-serif", 22))?;

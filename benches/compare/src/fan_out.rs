@@ -5,7 +5,6 @@ use crate::{
     listen::listen,
     load::{Batch, Client, MEASURED, WARM_UP},
     process,
-    tls::Security,
 };
 use futures_util::future::join_all;
 use sovereign_envelope::{
@@ -15,9 +14,9 @@ use sovereign_envelope::{
 use std::{sync::Mutex, time::Instant};
 use tokio::io::AsyncWriteExt;
 
-struct Group(Mutex<Vec<ConnectionId>>);
+struct Relay(Mutex<Vec<ConnectionId>>);
 
-impl Handler for Group {
+impl Handler for Relay {
     type State = ();
 
     async fn on_connect(&self, conn: &mut Connection<()>) -> Result<(), Error> {
@@ -41,24 +40,39 @@ impl Handler for Group {
 
 pub async fn serve() {
     let config = Config::builder().login_required(false).rate(Rate::per_second(u32::MAX, u32::MAX));
-    Server::new(config.build().unwrap(), Group(Mutex::default())).serve(listen()).await;
+    Server::new(config.build().unwrap(), Relay(Mutex::default())).serve(listen()).await;
 }
 
-/// Server CPU in µs for each recipient, with one message of 256 B in flight.
-pub async fn measure(members: usize) -> f64 {
-    let server = process::Server::role(&["fan-out"], Security::Plain);
-    let hello = Batch::of(vec![frames::envelope(MessageType::PresenceUpdate, "hello", b"")]);
-    let mut group = Client::many(server.endpoint, members, &hello).await;
-    let post = frames::post_with("", "chat", vec![1; 256]);
-    let wire = frames::binary(&post);
-    let mut cost = 0.0;
+/// The clients of a server that pushes each post to all of them.
+pub struct Group {
+    members: Vec<Client>,
+    post: Vec<u8>,
+    wire: Vec<u8>,
+}
+
+impl Group {
+    pub async fn join(server: &process::Server, members: usize) -> Self {
+        let hello = Batch::of(vec![frames::envelope(MessageType::PresenceUpdate, "hello", b"")]);
+        let post = frames::post_with("", "chat", vec![1; 256]);
+        let members = Client::many(server.endpoint, members, &hello).await;
+        Self { members, wire: frames::binary(&post), post }
+    }
+
+    /// Sends one message of 256 B, and returns how many have got it.
+    pub async fn post(&mut self) -> usize {
+        self.members[0].socket.write_all(&self.wire).await.unwrap();
+        let receive = async |member: &mut Client| assert_eq!(member.message().await, self.post);
+        join_all(self.members.iter_mut().map(|member| receive(member))).await.len()
+    }
+}
+
+/// Server CPU in µs for each recipient, with one message in flight.
+pub async fn measure(server: &process::Server, members: usize) -> f64 {
+    let (mut group, mut cost) = (Group::join(server, members).await, 0.0);
     for length in [WARM_UP, MEASURED] {
         let (started, cpu_before, mut pushes) = (Instant::now(), server.cpu(), 0);
         while started.elapsed() < length {
-            group[0].socket.write_all(&wire).await.unwrap();
-            join_all(group.iter_mut().map(async |member| assert_eq!(member.message().await, post)))
-                .await;
-            pushes += members;
+            pushes += group.post().await;
         }
         cost = (server.cpu() - cpu_before).as_secs_f64() * 1e6 / pushes as f64;
     }

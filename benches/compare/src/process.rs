@@ -9,7 +9,7 @@ use std::{
     env, fs,
     io::{BufRead, BufReader},
     net::SocketAddr,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     time::Duration,
 };
@@ -23,6 +23,14 @@ pub const UNLIMITED: [&str; 4] = ["--rate", "1000000000", "--burst", "1000000000
 /// A child that is killed when dropped.
 pub struct Guard(pub Child);
 
+/// How a server is run on its core.
+#[derive(Clone, Copy)]
+pub enum Launch<'a> {
+    Native,
+    /// Under callgrind, whose files go to this folder.
+    Callgrind(&'a Path),
+}
+
 #[derive(Clone, Copy)]
 pub struct Endpoint {
     pub address: SocketAddr,
@@ -34,20 +42,34 @@ pub struct Server {
     child: Guard,
 }
 
+impl Launch<'_> {
+    pub fn command(self, program: PathBuf) -> Command {
+        let mut command = pinned(SERVER_CORE);
+        if let Self::Callgrind(folder) = self {
+            command.args(["valgrind", "--tool=callgrind"]);
+            command
+                .arg(format!("--callgrind-out-file={}/profile", folder.display()))
+                .env("TMPDIR", folder);
+        }
+        command.arg(program);
+        command
+    }
+}
+
 impl Server {
     /// sovereign-echo, with its metrics on. Its window is so short that no offender is ever closed.
-    pub fn ours(limits: &[&str], security: Security) -> Self {
+    pub fn ours(launch: Launch, limits: &[&str], security: Security) -> Self {
         let program = binary("sovereign-echo");
         let flags = ["--listen", "127.0.0.1:0", "--workers", "1", "--abuse-window", "1ns"];
-        Self::start(pinned(SERVER_CORE).arg(program).args(flags).args(limits), security)
+        Self::start(launch.command(program).args(flags).args(limits), security)
     }
 
-    pub fn peer(peer: Peer, security: Security) -> Self {
-        Self::role(&["peer", &name(peer)], security)
+    pub fn peer(launch: Launch, peer: Peer, security: Security) -> Self {
+        Self::role(launch, &["peer", &name(peer)], security)
     }
 
-    pub fn role(arguments: &[&str], security: Security) -> Self {
-        Self::start(pinned(SERVER_CORE).arg(env::current_exe().unwrap()).args(arguments), security)
+    pub fn role(launch: Launch, arguments: &[&str], security: Security) -> Self {
+        Self::start(launch.command(env::current_exe().unwrap()).args(arguments), security)
     }
 
     /// User and system time of all its threads.
@@ -55,6 +77,17 @@ impl Server {
         let threads = fs::read_dir(format!("/proc/{}/task", self.child.0.id())).unwrap();
         let stats = threads.map(|thread| fs::read_to_string(thread?.path().join("schedstat")));
         Duration::from_nanos(stats.map(|stat| first_number(&stat.unwrap())).sum())
+    }
+
+    /// Returns when callgrind has carried out the order.
+    pub fn tell_callgrind(&self, folder: &Path, order: &str) {
+        let mut vgdb = Command::new("vgdb");
+        let output = vgdb
+            .env("TMPDIR", folder)
+            .args([&format!("--pid={}", self.child.0.id()), order])
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     }
 
     pub fn rss_kib(&self) -> f64 {

@@ -1,7 +1,7 @@
 //! sovereign-gateway beside nginx, each in front of the same echo server.
 
 use crate::{
-    process::{Endpoint, LOAD_CORE, SERVER_CORE, Server, UNLIMITED, binary, pinned},
+    process::{Endpoint, LOAD_CORE, Launch, SERVER_CORE, Server, UNLIMITED, binary, pinned},
     tls::Security::Plain,
 };
 use std::{
@@ -27,16 +27,15 @@ pub struct Chain {
 
 impl Chain {
     /// The proxy has the server's core to itself.
-    pub fn start(proxy: Proxy) -> Self {
+    pub fn start(launch: Launch, proxy: Proxy) -> Self {
         let flags = [["--listen", "127.0.0.1:0", "--workers", "1"], UNLIMITED].concat();
         let upstream =
             Server::start(pinned(LOAD_CORE).arg(binary("sovereign-echo")).args(&flags), Plain);
         let (address, folder) = (upstream.endpoint.address, TempDir::new().unwrap());
         let proxy = match proxy {
             Proxy::Gateway => {
-                let mut command = pinned(SERVER_CORE);
-                command.arg(binary("sovereign-gateway")).args(&flags);
-                command.args(["--login", "none", "--metrics", "127.0.0.1:0"]);
+                let mut command = launch.command(binary("sovereign-gateway"));
+                command.args(&flags).args(["--login", "none", "--metrics", "127.0.0.1:0"]);
                 Server::start(command.arg(format!("--upstream=ws://{address}/ws")), Plain)
             }
             Proxy::Nginx => nginx(upstream.endpoint, &folder),

@@ -5,7 +5,7 @@ use crate::{
     interference::p99,
     load::{Batch, Client, handshake_cost, saturate},
     peers::Peer,
-    process::{RealTime, Server, UNLIMITED, name},
+    process::{Launch::Native, RealTime, Server, UNLIMITED, name},
     proxies::{Chain, Proxy},
     samples::Samples,
     tls::Security::{self, Plain, Tls},
@@ -24,12 +24,13 @@ const WORKS: [(&str, usize, usize, Security); 5] = [
 /// The allocator takes a moment to give back what the handshakes used.
 const MEMORY_RETURN: Duration = Duration::from_secs(2);
 
-/// `None` is ours.
-const CONTESTANTS: [Option<Peer>; 4] = [
+/// `None` is ours. The raw peers follow it, and the one that checks is last.
+const CONTESTANTS: [Option<Peer>; 5] = [
     None,
     Some(Peer::TokioWebsockets),
     Some(Peer::TokioWebsocketsBatched),
     Some(Peer::Fastwebsockets),
+    Some(Peer::TungsteniteProstGovernor),
 ];
 
 fn label(contestant: Option<Peer>) -> String {
@@ -38,24 +39,31 @@ fn label(contestant: Option<Peer>) -> String {
 
 fn start(contestant: Option<Peer>, security: Security) -> Server {
     match contestant {
-        None => Server::ours(&UNLIMITED, security),
-        Some(peer) => Server::peer(peer, security),
+        None => Server::ours(Native, &UNLIMITED, security),
+        Some(peer) => Server::peer(Native, peer, security),
     }
 }
 
-/// Prints each contestant's speed, and ours against the fastest peer's.
+/// Prints each contestant's speed, and ours against the fastest raw peer's and the checking peer's.
 fn speed_row(work: &str, speeds: &[Samples]) {
-    let fastest = speeds[1..].iter().max_by(|a, b| a.median().total_cmp(&b.median())).unwrap();
+    let [ours, raw @ .., checking] = speeds else { unreachable!() };
+    let fastest = raw.iter().max_by(|a, b| a.median().total_cmp(&b.median())).unwrap();
     let cells: Vec<_> = speeds.iter().map(|speed| format!("{:.1}", speed.median())).collect();
-    println!("| {work} | {} | {} |", cells.join(" | "), speeds[0].over(fastest));
+    println!(
+        "| {work} | {} | {} | {} |",
+        cells.join(" | "),
+        ours.over(fastest),
+        ours.over(checking)
+    );
 }
 
 fn speed_heading(what: &str) {
     let names = CONTESTANTS.map(label);
-    heading(&[what, &names[0], &names[1], &names[2], &names[3], "ours ÷ the fastest peer"]);
+    let ratios = ["ours ÷ the fastest raw peer", "ours ÷ the checking peer"];
+    heading(&[&[what][..], &names.each_ref().map(String::as_str), &ratios].concat());
 }
 
-fn heading(columns: &[&str]) {
+pub fn heading(columns: &[&str]) {
     println!("\n| {} |\n|{}", columns.join(" | "), "---|".repeat(columns.len()));
 }
 
@@ -98,7 +106,9 @@ pub async fn handshakes(rounds: usize) {
 pub async fn memory() {
     const CONNECTIONS: usize = 10_000;
     heading(&["KiB for an idle connection", "after 256 B", "after 60 KB", "with TLS, after 256 B"]);
-    for contestant in [None, Some(Peer::TokioWebsockets), Some(Peer::Fastwebsockets)] {
+    for contestant in
+        CONTESTANTS.into_iter().filter(|&who| who != Some(Peer::TokioWebsocketsBatched))
+    {
         let cases = [(256, Plain), (60_000, Plain), (256, Tls)];
         let costs = paired(1, &cases, async |&(bytes, security)| {
             let server = start(contestant, security);
@@ -122,7 +132,7 @@ pub async fn rejection(rounds: usize) {
             (UNLIMITED, Batch::of(vec![vec![0xff; 256]; in_flight]).refused_with(3005)),
         ];
         let costs = paired(rounds, &cases, async |(limits, batch)| {
-            saturate(&Server::ours(limits, Plain), 100, batch).await
+            saturate(&Server::ours(Native, limits, Plain), 100, batch).await
         })
         .await;
         let echo = &costs[0];
@@ -131,24 +141,32 @@ pub async fn rejection(rounds: usize) {
 }
 
 pub async fn interference(rounds: usize) {
-    // Otherwise the figure is mostly the polite clients' wait for their own core.
+    // Without it, the figure is largely the polite clients' wait for their own core.
     let real_time = RealTime::enter();
     if real_time.is_none() {
-        println!("\nWithout real-time priority, these include the load's own scheduling delays.");
+        println!("\nReal-time priority was refused, so both columns have the ordinary one.");
     }
-    heading(&["one other client", "p99 µs", "× without it"]);
     let cases: [(_, &[_], _); _] = [
         ("none", &[], None),
         ("floods, and gets 3004", &[], Some(256)),
         ("floods, and is served", &UNLIMITED, Some(256)),
         ("streams messages of 1 MiB", &[], Some(1 << 20)),
     ];
-    let results = paired(rounds, &cases, async |&(_, limits, bytes)| {
-        p99(&Server::ours(limits, Plain), bytes).await
-    })
-    .await;
-    for ((what, ..), latency) in cases.iter().zip(&results) {
-        println!("| {what} | {latency:.0} | {} |", latency.over(&results[0]));
+    let latency =
+        async |&(_, limits, bytes): &_| p99(&Server::ours(Native, limits, Plain), bytes).await;
+    let with_priority = paired(rounds, &cases, latency).await;
+    drop(real_time);
+    let without = paired(rounds, &cases, latency).await;
+    heading(&[
+        "one other client",
+        "p99 µs, real-time priority",
+        "× without it",
+        "p99 µs, ordinary priority",
+        "× without it",
+    ]);
+    for (row, (what, ..)) in cases.iter().enumerate() {
+        let cells = |all: &[Samples]| format!("{:.0} | {}", all[row], all[row].over(&all[0]));
+        println!("| {what} | {} | {} |", cells(&with_priority), cells(&without));
     }
 }
 
@@ -163,8 +181,28 @@ pub async fn scale(rounds: usize) {
         let what = format!("{}, per message: 1,000 and 10,000 connections", label(contestant));
         row(&what, paired(rounds, &[1_000, 10_000], cost).await);
     }
-    let cost = async |&members: &_| fan_out::measure(members).await;
-    row("fan-out, per recipient: groups of 25 and 256", paired(rounds, &[25, 256], cost).await);
+}
+
+pub async fn fan_out(rounds: usize) {
+    const PEER: Peer = Peer::TokioWebsocketsBroadcast;
+    heading(&["1,000 recipients per CPU second", "ours", &name(PEER), "ours ÷ the peer"]);
+    for members in [25, 256] {
+        let speeds = paired(rounds, &[None, Some(PEER)], async |&who| {
+            let server = match who {
+                None => Server::role(Native, &["group-relay"], Plain),
+                Some(peer) => Server::peer(Native, peer, Plain),
+            };
+            1e3 / fan_out::measure(&server, members).await
+        })
+        .await;
+        let [ours, peer] = &speeds[..] else { unreachable!() };
+        println!(
+            "| a group of {members} | {:.1} | {:.1} | {} |",
+            ours.median(),
+            peer.median(),
+            ours.over(peer)
+        );
+    }
 }
 
 pub async fn gateway(rounds: usize) {
@@ -181,7 +219,8 @@ pub async fn gateway(rounds: usize) {
     };
     for (work, bytes, in_flight, _) in &WORKS[..3] {
         let batch = Batch::posts(*bytes, *in_flight);
-        let cost = async |&proxy: &_| saturate(&Chain::start(proxy).proxy, 100, &batch).await;
+        let cost =
+            async |&proxy: &_| saturate(&Chain::start(Native, proxy).proxy, 100, &batch).await;
         row(
             &format!("CPU µs for a message and its echo: {work}"),
             paired(rounds, &PROXIES, cost).await,
@@ -189,7 +228,7 @@ pub async fn gateway(rounds: usize) {
     }
     for (work, bytes) in [("256 B", 256), ("60 KB", 60_000)] {
         let cost = async |&proxy: &_| {
-            let chain = Chain::start(proxy);
+            let chain = Chain::start(Native, proxy);
             let before = chain.proxy.rss_kib();
             let _idle = Client::many(chain.proxy.endpoint, CLIENTS, &Batch::posts(bytes, 1)).await;
             tokio::time::sleep(MEMORY_RETURN).await;
