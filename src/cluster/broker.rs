@@ -1,14 +1,11 @@
 //! The link to NATS: its names, and whether it works.
 
-use crate::{context::ServerContext, registry::Registry};
-use async_nats::{Client, Message, Request, RequestErrorKind, connection::State};
+use crate::{context::ServerContext, ids::UserId, registry::Registry};
+use async_nats::{Client, Request, RequestErrorKind, connection::State, subject::ToSubject};
 use bytes::Bytes;
 use sha2::{Digest, Sha256};
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 use tokio::{
@@ -28,15 +25,16 @@ pub(super) struct Broker {
     pub context: Arc<ServerContext>,
     pub registry: Arc<Registry>,
     answers: watch::Sender<bool>,
-    inboxes: AtomicU64,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Unanswered {
-    #[error("nothing in NATS listens; is JetStream on?")]
-    NobodyListens,
-    #[error("NATS did not answer in time")]
-    Failed,
+#[derive(Clone, Copy)]
+pub(super) enum Topic<'a> {
+    User(&'a UserId),
+    Node(u64),
+    /// Apart from pushes, where a node that does not know it would pass the error on and stay open.
+    Close(u64),
+    Changed,
+    NewInbox,
 }
 
 impl Broker {
@@ -48,7 +46,6 @@ impl Broker {
             context: registry.context.clone(),
             registry,
             answers: watch::Sender::new(false),
-            inboxes: AtomicU64::new(0),
         }
     }
 
@@ -79,14 +76,16 @@ impl Broker {
         }
     }
 
-    /// Under the prefix, where any node may publish.
-    pub(super) fn new_inbox(&self) -> String {
-        format!("{}.inbox.{:016x}.{:x}", self.prefix, self.node, self.inboxes.fetch_add(1, Relaxed))
-    }
-
-    /// Every node listens here, and checks the buckets at once.
-    pub(super) fn changed_subject(&self) -> String {
-        format!("{}.changed", self.prefix)
+    /// Under the prefix, where any node may publish. `docs/cluster.md` lists them.
+    pub(super) fn subject(&self, topic: Topic<'_>) -> String {
+        let prefix = &self.prefix;
+        match topic {
+            Topic::User(user) => format!("{prefix}.user.{}", token(user.as_str())),
+            Topic::Node(node) => format!("{prefix}.node.{node:016x}"),
+            Topic::Close(node) => format!("{prefix}.close.{node:016x}"),
+            Topic::Changed => format!("{prefix}.changed"),
+            Topic::NewInbox => format!("{prefix}.inbox.{:016x}.{:x}", self.node, fastrand::u64(..)),
+        }
     }
 
     /// How often the client has connected.
@@ -117,53 +116,27 @@ impl Broker {
     /// The request goes to its own inbox, so no other subscriber can change the outcome: it comes
     /// back, or a client that has turned its echo off hears that nobody listens.
     pub(super) async fn round_trip(&self) -> bool {
-        let inbox = self.new_inbox();
-        let request = Request::new().inbox(inbox.clone());
-        !matches!(self.send(inbox, request, PATIENCE / 2).await, Err(Unanswered::Failed))
-    }
-
-    /// A request whose answer may take the [`PATIENCE`].
-    pub(super) async fn request(
-        &self,
-        subject: String,
-        request: Request,
-    ) -> Result<Message, Unanswered> {
-        // An inbox of its own, because the client's shared one never forgets an unanswered request.
-        self.send(subject, request.inbox(self.new_inbox()), PATIENCE).await
+        let inbox = self.subject(Topic::NewInbox);
+        let request = Request::new().inbox(inbox.clone()).timeout(None);
+        match timeout(PATIENCE / 2, self.client.send_request(inbox, request)).await {
+            Ok(Err(failure)) => failure.kind() == RequestErrorKind::NoResponders,
+            outcome => outcome.is_ok(),
+        }
     }
 
     /// Publishes without waiting for more than room in the client. Returns whether there was.
-    pub(super) async fn publish(
-        &self,
-        subject: impl async_nats::subject::ToSubject,
-        payload: Bytes,
-    ) -> bool {
+    pub(super) async fn publish(&self, subject: impl ToSubject, payload: Bytes) -> bool {
         matches!(timeout(PATIENCE, self.client.publish(subject, payload)).await, Ok(Ok(())))
     }
 
     /// The client renews a subscription by itself after a reconnect.
-    pub(super) async fn subscribe(&self, subject: String) -> async_nats::Subscriber {
+    pub(super) async fn subscribe(&self, topic: Topic<'_>) -> async_nats::Subscriber {
         loop {
             self.until_up().await;
-            match self.client.subscribe(subject.clone()).await {
+            match self.client.subscribe(self.subject(topic)).await {
                 Ok(subscriber) => return subscriber,
                 Err(_) => sleep(CHECK_INTERVAL).await,
             }
-        }
-    }
-
-    async fn send(
-        &self,
-        subject: String,
-        request: Request,
-        limit: Duration,
-    ) -> Result<Message, Unanswered> {
-        match timeout(limit, self.client.send_request(subject, request.timeout(None))).await {
-            Ok(Ok(answer)) => Ok(answer),
-            Ok(Err(failure)) if failure.kind() == RequestErrorKind::NoResponders => {
-                Err(Unanswered::NobodyListens)
-            }
-            _ => Err(Unanswered::Failed),
         }
     }
 }

@@ -3,7 +3,7 @@
 //! async-nats's own `Store` does not serve here. It reads from any replica, which may be behind; its
 //! watch overruns a small subscription; and it remembers for ever each request that got no answer.
 
-use super::broker::Broker;
+use super::broker::{Broker, PATIENCE, Topic};
 use crate::{error::BoxError, sanctions::Subject};
 use async_nats::{HeaderMap, Request, header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE};
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -11,18 +11,18 @@ use bytes::Bytes;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use std::time::Duration;
+use tokio::time::timeout;
 
 const MAX_BYTES: u64 = 64 << 20;
 const WANTED_REPLICAS: usize = 3;
 
 // JetStream's error codes.
-const NO_SUITABLE_SERVERS: u32 = 10005;
-const INSUFFICIENT_RESOURCES: u32 = 10023;
+/// No suitable servers, too few resources, and no cluster.
+const TOO_MANY_REPLICAS: [u32; 3] = [10005, 10023, 10074];
 const NO_SUCH_MESSAGE: u32 = 10037;
 const NO_SUCH_STREAM: u32 = 10059;
 /// The second is from NATS 2.12 on, when the other write is still under way.
 const WRONG_LAST_SEQUENCE: [u32; 2] = [10071, 10164];
-const NOT_CLUSTERED: u32 = 10074;
 
 /// Clients can cause bans, so those have a bucket of their own and cannot crowd out a revocation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +37,7 @@ pub(super) struct Bucket<'a> {
     pub kind: Kind,
 }
 
-/// A key's value. That of a deleted key is empty.
+/// A key's value. That of a deleted key is empty, and a missing one has the sequence 0 too.
 #[derive(Default)]
 pub(super) struct Entry {
     pub key: String,
@@ -83,15 +83,16 @@ pub(super) struct State {
 
 #[derive(Debug, Deserialize, thiserror::Error)]
 #[error("JetStream: {description}")]
-struct ApiError {
+struct Refusal {
     #[serde(default)]
     err_code: u32,
     description: String,
 }
 
-impl Kind {
-    pub(super) const ALL: [Self; 2] = [Self::Revocations, Self::Bans];
+/// The outer error is an answer that did not come, or could not be read.
+type Answer<T> = Result<Result<T, Refusal>, BoxError>;
 
+impl Kind {
     pub(super) fn of(subject: &Subject) -> Self {
         match subject {
             Subject::RevokedSession(_) | Subject::DisabledAccount(_) => Self::Revocations,
@@ -142,15 +143,16 @@ impl Bucket<'_> {
 
     /// Makes the bucket if it is missing. One that exists is used as it is.
     pub(super) async fn open(self) -> Result<Info, BoxError> {
-        match self.call("STREAM.INFO", json!({})).await {
-            Err(failure) if code_of(&failure) == NO_SUCH_STREAM => self.create().await,
-            outcome => outcome,
+        match self.call("STREAM.INFO", json!({})).await? {
+            Err(refusal) if refusal.err_code == NO_SUCH_STREAM => self.create().await,
+            outcome => Ok(outcome?),
         }
     }
 
     /// The key's entry, from the bucket's leader.
-    pub(super) async fn get(self, key: &str) -> Result<Option<Entry>, BoxError> {
-        self.get_message(json!({ "last_by_subj": self.subject(key) })).await
+    pub(super) async fn get(self, key: String) -> Result<Entry, BoxError> {
+        let found = self.get_message(json!({ "last_by_subj": self.subject(&key) })).await?;
+        Ok(found.unwrap_or(Entry { key, ..Entry::default() }))
     }
 
     /// The first entry after `sequence`, from the bucket's leader.
@@ -158,41 +160,43 @@ impl Bucket<'_> {
         self.get_message(json!({ "seq": sequence + 1, "next_by_subj": ">" })).await
     }
 
-    /// Compare-and-set. Returns `None` if the key's entry is no longer the one of `sequence`, where 0 is none.
-    pub(super) async fn put_if(
+    /// Compare-and-set. Returns `None` if its key has an entry that is later than `found`.
+    pub(super) async fn replace(
         self,
-        key: &str,
-        sequence: u64,
-        value: Vec<u8>,
+        found: Entry,
+        value: Bytes,
     ) -> Result<Option<Entry>, BoxError> {
-        let value = Bytes::from(value);
-        let mut headers = HeaderMap::new();
-        headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, sequence.to_string());
-        let request = Request::new().headers(headers).payload(value.clone());
-
         #[derive(Deserialize)]
         struct Acknowledgement {
             seq: u64,
         }
-        match parse::<Acknowledgement>(
-            &self.broker.request(self.subject(key), request).await?.payload,
-        ) {
-            Ok(stored) => Ok(Some(Entry { key: key.into(), sequence: stored.seq, value })),
-            Err(failure) if WRONG_LAST_SEQUENCE.contains(&code_of(&failure)) => Ok(None),
-            Err(failure) => Err(failure),
+        let mut headers = HeaderMap::new();
+        headers.insert(NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, found.sequence.to_string());
+        let request = Request::new().headers(headers).payload(value.clone());
+        match self.request(self.subject(&found.key), request).await? {
+            Ok(Acknowledgement { seq }) => Ok(Some(Entry { sequence: seq, value, ..found })),
+            Err(refusal) if WRONG_LAST_SEQUENCE.contains(&refusal.err_code) => Ok(None),
+            Err(refusal) => Err(refusal.into()),
         }
     }
 
     /// A call of the API that names this bucket's stream.
-    async fn call<T: DeserializeOwned>(self, what: &str, body: Value) -> Result<T, BoxError> {
-        let subject = format!("$JS.API.{what}.{}", self.stream());
-        parse(
-            &self
-                .broker
-                .request(subject, Request::new().payload(body.to_string().into()))
-                .await?
-                .payload,
-        )
+    async fn call<T: DeserializeOwned>(self, what: &str, body: Value) -> Answer<T> {
+        let request = Request::new().payload(body.to_string().into());
+        self.request(format!("$JS.API.{what}.{}", self.stream()), request).await
+    }
+
+    async fn request<T: DeserializeOwned>(self, subject: String, request: Request) -> Answer<T> {
+        // An inbox of its own, because the client's shared one never forgets an unanswered request.
+        let request = request.inbox(self.broker.subject(Topic::NewInbox)).timeout(None);
+        let answer = timeout(PATIENCE, self.broker.client.send_request(subject, request)).await;
+        let answer = answer.map_err(|_| "NATS did not answer in time")?;
+        let answer = answer.map_err(|why| format!("{why}; is JetStream on?"))?;
+        let answer: Value = serde_json::from_slice(&answer.payload)?;
+        match answer.get("error") {
+            Some(refusal) => Ok(Err(Refusal::deserialize(refusal)?)),
+            None => Ok(Ok(T::deserialize(answer)?)),
+        }
     }
 
     async fn create(self) -> Result<Info, BoxError> {
@@ -210,22 +214,18 @@ impl Bucket<'_> {
                 "deny_delete": true,
                 "num_replicas": replicas,
             });
-            let outcome = self.call("STREAM.CREATE", config).await;
-            let code = outcome.as_ref().err().map(code_of);
-            match code {
-                Some(NOT_CLUSTERED | NO_SUITABLE_SERVERS | INSUFFICIENT_RESOURCES)
-                    if replicas > 1 =>
-                {
+            match self.call("STREAM.CREATE", config).await? {
+                Err(no) if replicas > 1 && TOO_MANY_REPLICAS.contains(&no.err_code) => {
                     replicas -= 1
                 }
-                _ => return outcome,
+                outcome => return Ok(outcome?),
             }
         }
     }
 
     async fn get_message(self, query: Value) -> Result<Option<Entry>, BoxError> {
         #[derive(Deserialize)]
-        struct Answer {
+        struct Found {
             message: Stored,
         }
         #[derive(Deserialize)]
@@ -235,35 +235,18 @@ impl Bucket<'_> {
             #[serde(default)]
             data: String,
         }
-        match self.call("STREAM.MSG.GET", query).await {
-            Ok(Answer { message }) => Ok(Some(Entry {
+        match self.call("STREAM.MSG.GET", query).await? {
+            Ok(Found { message }) => Ok(Some(Entry {
                 key: message.subject.replacen(&self.subject(""), "", 1),
                 sequence: message.seq,
                 value: BASE64_STANDARD.decode(message.data)?.into(),
             })),
-            Err(failure) if code_of(&failure) == NO_SUCH_MESSAGE => Ok(None),
-            Err(failure) => Err(failure),
+            Err(refusal) if refusal.err_code == NO_SUCH_MESSAGE => Ok(None),
+            Err(refusal) => Err(refusal.into()),
         }
     }
 
     fn subject(self, key: &str) -> String {
         format!("$KV.{}.{key}", self.name())
     }
-}
-
-fn parse<T: DeserializeOwned>(answer: &[u8]) -> Result<T, BoxError> {
-    #[derive(Deserialize)]
-    struct Outcome {
-        error: Option<ApiError>,
-    }
-    match serde_json::from_slice::<Outcome>(answer)?.error {
-        Some(error) => Err(error.into()),
-        None => Ok(serde_json::from_slice(answer)?),
-    }
-}
-
-/// 0 for a failure that is not JetStream's answer.
-#[allow(clippy::borrowed_box, reason = "it is mapped over a `Result`")]
-fn code_of(failure: &BoxError) -> u32 {
-    failure.downcast_ref::<ApiError>().map_or(0, |error| error.err_code)
 }

@@ -2,7 +2,9 @@
 
 use super::{
     Cluster,
-    broker::{Broker, Unanswered},
+    broker::{Broker, PATIENCE, Topic},
+    incoming::answer,
+    outgoing::ask,
     push::{NOBODY, QUEUED},
 };
 use crate::{
@@ -11,10 +13,10 @@ use crate::{
     proto,
     registry::Remote,
 };
-use async_nats::Request;
 use futures_util::StreamExt;
 use prost::Message;
 use std::sync::Arc;
+use tokio::time::timeout;
 
 #[derive(prost::Message)]
 struct Close {
@@ -34,17 +36,17 @@ impl Cluster {
         }
         let close_code = error.close_code().map_or(0, CloseCode::get).into();
         let close = Close { serial: id.serial, error: error.to_wire(), close_code };
-        let request = Request::new().payload(close.encode_to_vec().into());
-        match broker.request(subject(broker, id.node), request).await {
-            Ok(answer) if answer.payload == QUEUED => Remote::Queued,
-            Ok(_) | Err(Unanswered::NobodyListens) => Remote::Nobody,
-            Err(Unanswered::Failed) => Remote::Unreachable,
+        let answer = ask(broker, Topic::Close(id.node), close.encode_to_vec().into());
+        match timeout(PATIENCE, answer).await {
+            Ok(Ok(QUEUED)) => Remote::Queued,
+            Ok(Ok(_)) => Remote::Nobody,
+            Ok(Err(_)) | Err(_) => Remote::Unreachable,
         }
     }
 }
 
 pub(super) async fn serve(broker: Arc<Broker>) {
-    let mut requests = broker.subscribe(subject(&broker, broker.node)).await;
+    let mut requests = broker.subscribe(Topic::Close(broker.node)).await;
     while let Some(request) = requests.next().await {
         let Ok(close) = Close::decode(request.payload) else { continue };
         let close_code = u16::try_from(close.close_code).ok().and_then(CloseCode::new);
@@ -52,13 +54,6 @@ pub(super) async fn serve(broker: Arc<Broker>) {
             .close_with(close_code.unwrap_or(CloseCode::CLOSED_BY_RELAY));
         let was_open =
             broker.registry.close(ConnectionId { node: broker.node, serial: close.serial }, error);
-        if let Some(inbox) = request.reply {
-            broker.publish(inbox, if was_open { QUEUED } else { NOBODY }.into()).await;
-        }
+        answer(&broker, request.reply, if was_open { QUEUED } else { NOBODY }).await;
     }
-}
-
-/// Not the subject of pushes, where a node that does not know it would pass the error on and stay open.
-fn subject(broker: &Broker, node: u64) -> String {
-    format!("{}.close.{node:016x}", broker.prefix)
 }

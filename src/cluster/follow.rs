@@ -1,7 +1,7 @@
 //! The one way in which a node learns of sanctions: a check, which reads both buckets to their ends.
 
 use super::{
-    broker::CHECK_INTERVAL,
+    broker::{CHECK_INTERVAL, Topic},
     bucket::{Bucket, Info, Kind},
     store::Store,
 };
@@ -36,7 +36,7 @@ struct Position {
 /// Checks whenever a login waits or a node says that it has written, and twice a second in any case.
 pub(super) async fn follow(store: Arc<Store>) {
     let broker = &store.broker;
-    let mut hints = broker.subscribe(broker.changed_subject()).await;
+    let mut hints = broker.subscribe(Topic::Changed).await;
     let (mut revocations, mut bans) = (Position::default(), Position::default());
     loop {
         store.checks.send_modify(|checks| checks.begun += 1);

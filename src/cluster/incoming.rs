@@ -2,7 +2,7 @@
 
 use super::{
     Cluster,
-    broker::{Broker, PATIENCE},
+    broker::{Broker, PATIENCE, Topic},
     lanes::Lanes,
     push::{FULL, NOBODY, ONLINE, PROBE, Push, QUEUED},
 };
@@ -78,14 +78,14 @@ impl Drop for Subscription {
 
 /// Takes the pushes for single connections of this node.
 pub(super) async fn serve_connections(broker: Arc<Broker>) {
-    let pushes = broker.subscribe(broker.node_subject(broker.node)).await;
+    let pushes = broker.subscribe(Topic::Node(broker.node)).await;
     let connection = |serial| vec![ConnectionId { node: broker.node, serial }];
     serve(&broker, pushes, connection, pending()).await;
 }
 
 async fn serve_user(broker: Arc<Broker>, user: UserId, is_sent: watch::Sender<bool>) {
     // Boxed, because this task lives as long as the user stays and mostly waits.
-    let start = Box::pin(broker.subscribe(broker.user_subject(&user)));
+    let start = Box::pin(broker.subscribe(Topic::User(&user)));
     let pushes = tokio::select! {
         pushes = start => pushes,
         () = is_sent.closed() => return,
@@ -165,7 +165,7 @@ async fn report(broker: &Broker, inbox: Option<Subject>, delivery: Delivery) {
 }
 
 /// If the answer cannot be sent, the sender's wait ends by itself.
-async fn answer(broker: &Broker, inbox: Option<Subject>, word: &'static [u8]) {
+pub(super) async fn answer(broker: &Broker, inbox: Option<Subject>, word: &'static [u8]) {
     if let Some(inbox) = inbox {
         broker.publish(inbox, word.into()).await;
     }

@@ -89,6 +89,6 @@ impl Cluster {
 impl Drop for Cluster {
     /// The writers hold the store, and the store holds them.
     fn drop(&mut self) {
-        self.store.unsaved.decisions.lock().clear();
+        self.store.unsaved.lock().clear();
     }
 }

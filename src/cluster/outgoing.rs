@@ -2,7 +2,7 @@
 
 use super::{
     Cluster,
-    broker::{Broker, PATIENCE},
+    broker::{Broker, PATIENCE, Topic},
     push::{FULL, NOBODY, ONLINE, PROBE, Push, QUEUED},
 };
 use crate::{
@@ -28,13 +28,13 @@ impl Cluster {
         when_full: WhenFull,
     ) -> Remote {
         let broker = &self.broker;
-        let (subject, serial, except_node) = match to {
+        let (topic, serial, except_node) = match to {
             Recipient::Connection(id) if id.node == broker.node => return Remote::Nobody,
-            Recipient::Connection(id) => (broker.node_subject(id.node), id.serial, 0),
-            Recipient::User(user) => (broker.user_subject(user), 0, 0),
-            Recipient::UserExcept(user, id) => (broker.user_subject(user), id.serial, id.node),
+            Recipient::Connection(id) => (Topic::Node(id.node), id.serial, 0),
+            Recipient::User(user) => (Topic::User(user), 0, 0),
+            Recipient::UserExcept(user, id) => (Topic::User(user), id.serial, id.node),
         };
-        let is_here = matches!(to, Recipient::User(user) | Recipient::UserExcept(user, _) if broker.registry.holds(&user.into()));
+        let is_here = matches!(topic, Topic::User(user) if broker.registry.holds(&user.into()));
         let (wait_for_room, envelope) = (when_full == WhenFull::Wait, envelope.clone());
         let push = Push { from_node: broker.node, envelope, wait_for_room, serial, except_node };
         let payload = Bytes::from(push.encode_to_vec());
@@ -42,20 +42,12 @@ impl Cluster {
             Remote::Unreachable
         } else if is_here {
             // This node's own subscription hides whether there are others, so there is no answer to wait for.
-            if broker.publish(subject, payload).await {
-                Remote::Unconfirmed
-            } else {
-                Remote::Unreachable
-            }
+            let is_sent = broker.publish(broker.subject(topic), payload).await;
+            if is_sent { Remote::Unconfirmed } else { Remote::Unreachable }
         } else {
             let waiting =
                 if wait_for_room { broker.context.config().write_timeout } else { Duration::ZERO };
-            // Only one node listens on its own subject, so there its "nobody" is final.
-            let final_answers: &[_] = match to {
-                Recipient::Connection(_) => &[QUEUED, FULL, NOBODY],
-                Recipient::User(_) | Recipient::UserExcept(..) => &[QUEUED, FULL],
-            };
-            match timeout(PATIENCE + waiting, ask(broker, subject, payload, final_answers)).await {
+            match timeout(PATIENCE + waiting, ask(broker, topic, payload)).await {
                 Ok(Ok(QUEUED)) => Remote::Queued,
                 Ok(Ok(FULL)) => Remote::Full,
                 Ok(Ok(_)) => Remote::Nobody,
@@ -73,9 +65,7 @@ impl Cluster {
         if !broker.is_up() {
             return Presence::Unknown;
         }
-        match timeout(PATIENCE, ask(broker, broker.user_subject(user), PROBE.into(), &[ONLINE]))
-            .await
-        {
+        match timeout(PATIENCE, ask(broker, Topic::User(user), PROBE.into())).await {
             Ok(Ok(ONLINE)) => Presence::Online,
             Ok(Ok(_)) => Presence::Offline,
             Ok(Err(_)) | Err(_) => Presence::Unknown,
@@ -83,17 +73,22 @@ impl Cluster {
     }
 }
 
-/// Sends a request, and returns the first of the `final_answers` that comes.
+/// Sends a request, and returns the first answer that settles it.
 ///
-/// A node's "nobody" speaks only for that node, and is often the quickest answer. So it stands only
-/// once the broker says that no node listens any more, which probes find out.
-async fn ask(
+/// A node's "nobody" speaks only for that node, and is often the quickest answer. So for a user it
+/// stands only once the broker says that no node listens any more, which probes find out.
+pub(super) async fn ask(
     broker: &Broker,
-    subject: String,
+    topic: Topic<'_>,
     payload: Bytes,
-    final_answers: &[&'static [u8]],
 ) -> Result<&'static [u8], BoxError> {
-    let (client, inbox) = (&broker.client, broker.new_inbox());
+    let final_answers: &[_] = match topic {
+        _ if payload == PROBE => &[ONLINE],
+        Topic::User(_) => &[QUEUED, FULL],
+        _ => &[QUEUED, FULL, NOBODY],
+    };
+    let (client, subject) = (&broker.client, broker.subject(topic));
+    let inbox = broker.subject(Topic::NewInbox);
     let mut answers = client.subscribe(inbox.clone()).await?;
     client.publish_with_reply(subject.clone(), inbox.clone(), payload).await?;
     let (mut next_probe, mut probe_wait) = (None, FIRST_PROBE);

@@ -1,7 +1,5 @@
-//! What travels between nodes for a push, and on which subjects.
+//! What travels between nodes for a push.
 
-use super::broker::{Broker, token};
-use crate::ids::UserId;
 use bytes::Bytes;
 
 /// Protobuf, so that later versions can add to it.
@@ -30,13 +28,3 @@ pub(super) const FULL: &[u8] = b"full";
 pub(super) const NOBODY: &[u8] = b"nobody";
 /// Only to a probe.
 pub(super) const ONLINE: &[u8] = b"online";
-
-impl Broker {
-    pub(super) fn user_subject(&self, user: &UserId) -> String {
-        format!("{}.user.{}", self.prefix, token(user.as_str()))
-    }
-
-    pub(super) fn node_subject(&self, node: u64) -> String {
-        format!("{}.node.{node:016x}", self.prefix)
-    }
-}

@@ -10,7 +10,7 @@ const VERSION: u32 = 1;
 #[derive(Deserialize, Serialize)]
 struct Record {
     version: u32,
-    kind: Kind,
+    kind: String,
     id: String,
     in_force: bool,
     issued_us: u64,
@@ -19,25 +19,16 @@ struct Record {
     ends_logins_before_us: Option<u64>,
 }
 
-#[derive(Deserialize, Serialize)]
-#[serde(rename_all = "snake_case")]
-enum Kind {
-    Session,
-    Account,
-    User,
-    Address,
-}
-
 pub(super) fn key(subject: &Subject) -> String {
-    let (_, name, id) = parts(subject);
-    format!("{name}.{}", token(&id))
+    let (kind, id) = parts(subject);
+    format!("{kind}.{}", token(&id))
 }
 
 pub(super) fn write(sanction: &Sanction) -> Vec<u8> {
-    let (kind, _, id) = parts(&sanction.subject);
+    let (kind, id) = parts(&sanction.subject);
     let record = Record {
         version: VERSION,
-        kind,
+        kind: kind.into(),
         id,
         in_force: sanction.in_force,
         issued_us: sanction.issued.0,
@@ -47,13 +38,13 @@ pub(super) fn write(sanction: &Sanction) -> Vec<u8> {
     serde_json::to_vec(&record).expect("a record is plain data")
 }
 
-/// The kind, its name in keys, and the id.
-fn parts(subject: &Subject) -> (Kind, &'static str, String) {
+/// The kind and the id.
+fn parts(subject: &Subject) -> (&'static str, String) {
     match subject {
-        Subject::RevokedSession(session) => (Kind::Session, "session", session.to_string()),
-        Subject::DisabledAccount(user) => (Kind::Account, "account", user.to_string()),
-        Subject::BannedUser(user) => (Kind::User, "user", user.to_string()),
-        Subject::BannedNetwork(network) => (Kind::Address, "address", network.0.to_string()),
+        Subject::RevokedSession(session) => ("session", session.to_string()),
+        Subject::DisabledAccount(user) => ("account", user.to_string()),
+        Subject::BannedUser(user) => ("user", user.to_string()),
+        Subject::BannedNetwork(network) => ("address", network.0.to_string()),
     }
 }
 
@@ -68,11 +59,12 @@ pub(super) fn read(value: &[u8]) -> Option<Sanction> {
     let record: Record =
         serde_json::from_slice(value).ok().filter(|record: &Record| record.version == VERSION)?;
     Some(Sanction {
-        subject: match record.kind {
-            Kind::Session => Subject::RevokedSession(record.id.into()),
-            Kind::Account => Subject::DisabledAccount(record.id.into()),
-            Kind::User => Subject::BannedUser(record.id.into()),
-            Kind::Address => Subject::BannedNetwork(record.id.parse::<IpAddr>().ok()?.into()),
+        subject: match record.kind.as_str() {
+            "session" => Subject::RevokedSession(record.id.into()),
+            "account" => Subject::DisabledAccount(record.id.into()),
+            "user" => Subject::BannedUser(record.id.into()),
+            "address" => Subject::BannedNetwork(record.id.parse::<IpAddr>().ok()?.into()),
+            _ => return None,
         },
         issued: Timestamp(record.issued_us),
         lasts: Duration::from_millis(record.lasts_ms),

@@ -5,7 +5,7 @@ use super::{
     bucket::{Bucket, Entry, Kind, State},
     follow::Checks,
     record,
-    unsaved::Unsaved,
+    unsaved::Decision,
 };
 use crate::{
     error::BoxError,
@@ -14,13 +14,17 @@ use crate::{
 use parking_lot::Mutex;
 use std::{collections::HashMap, sync::Arc, time::Duration};
 use tokio::{
-    sync::{Notify, watch},
+    sync::{Notify, Semaphore, watch},
     time::{Instant, timeout},
 };
 
+const CONCURRENT_WRITES: usize = 32;
+
 pub(super) struct Store {
     pub broker: Arc<Broker>,
-    pub unsaved: Unsaved,
+    pub unsaved: Mutex<HashMap<Subject, Decision>>,
+    /// The write-backs' turns. Each bucket has its own, so that revocations never wait behind bans.
+    pub writes: [Semaphore; 2],
     pub checks: watch::Sender<Checks>,
     pub check_wanted: Notify,
     /// For each bucket, the keys that it should have. Their count tells when it has lost any.
@@ -37,7 +41,8 @@ impl Store {
     pub(super) fn new(broker: Arc<Broker>) -> Arc<Self> {
         broker.context.telemetry.metrics.cluster_link("sanctions", false);
         let (unsaved, checks, check_wanted, keys) = Default::default();
-        Arc::new(Self { broker, unsaved, checks, check_wanted, keys })
+        let writes = [(); 2].map(|()| Semaphore::new(CONCURRENT_WRITES));
+        Arc::new(Self { broker, unsaved, writes, checks, check_wanted, keys })
     }
 
     pub(super) fn bucket(&self, kind: Kind) -> Bucket<'_> {

@@ -3,7 +3,7 @@
 //! **Only a decision whose caller still waits overrules whatever is stored.** Any other must outrank it.
 
 use super::{
-    broker::{CHECK_INTERVAL, PATIENCE},
+    broker::{CHECK_INTERVAL, PATIENCE, Topic},
     bucket::{Entry, Kind},
     record,
     store::Store,
@@ -12,10 +12,9 @@ use crate::{
     error::BoxError,
     sanctions::{Claim, Sanction, Subject, Timestamp},
 };
-use parking_lot::Mutex;
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 use tokio::{
-    sync::{Semaphore, oneshot},
+    sync::oneshot,
     task::JoinSet,
     time::{sleep, timeout},
 };
@@ -23,15 +22,8 @@ use tokio::{
 /// A sanction with less time left may be missing only because the store's clock is ahead.
 const LEAST_TIME_LEFT: Duration = Duration::from_secs(2);
 const LONGEST_REST: Duration = Duration::from_secs(8);
-/// For each bucket, so that revocations never wait behind bans.
-const CONCURRENT_WRITES: usize = 32;
 
 pub(super) type Caller = oneshot::Sender<Result<(), String>>;
-
-pub(super) struct Unsaved {
-    pub decisions: Mutex<HashMap<Subject, Decision>>,
-    writes: [Semaphore; 2],
-}
 
 pub(super) struct Decision {
     sanction: Sanction,
@@ -42,15 +34,6 @@ pub(super) struct Decision {
     _writer: JoinSet<()>,
 }
 
-impl Default for Unsaved {
-    fn default() -> Self {
-        Self {
-            decisions: Mutex::default(),
-            writes: Kind::ALL.map(|_| Semaphore::new(CONCURRENT_WRITES)),
-        }
-    }
-}
-
 impl Store {
     /// Stores what `decide` has put into force on this node, whether or not `caller` stays to hear of it.
     pub(super) fn save(
@@ -58,7 +41,7 @@ impl Store {
         decide: impl FnOnce() -> Option<Sanction>,
         caller: Option<Caller>,
     ) {
-        let mut decisions = self.unsaved.decisions.lock();
+        let mut decisions = self.unsaved.lock();
         let Some(sanction) = decide() else { return };
         let mut callers = decisions.remove(&sanction.subject).map_or(Vec::new(), |old| old.callers);
         callers.extend(caller);
@@ -74,7 +57,7 @@ impl Store {
 
     /// Writes back what this node knows of `subject`, if that is later than what is `stored`.
     pub(super) fn restore(self: &Arc<Self>, subject: &Subject, stored: Option<Timestamp>) {
-        let mut decisions = self.unsaved.decisions.lock();
+        let mut decisions = self.unsaved.lock();
         if let Some(known) = self.broker.registry.sanction(subject, LEAST_TIME_LEFT)
             && Some(known.issued) > stored
             && !decisions.contains_key(subject)
@@ -86,7 +69,7 @@ impl Store {
 
     /// Puts a stored record into force, unless an unsaved decision outranks it.
     pub(super) fn enforce(self: &Arc<Self>, stored: &Sanction) {
-        let decisions = self.unsaved.decisions.lock();
+        let decisions = self.unsaved.lock();
         let ours = decisions.get(&stored.subject);
         if ours.is_some_and(|ours| ours.sanction.outranks(stored, ours.claim)) {
             return;
@@ -112,7 +95,7 @@ impl Store {
         if is_awaited {
             let Err(failure) = self.write(&sanction, None).await else { return };
             telemetry.metrics.cluster_failure("record_not_stored");
-            let mut decisions = self.unsaved.decisions.lock();
+            let mut decisions = self.unsaved.lock();
             let ours = decisions.get_mut(&sanction.subject).filter(|it| it.sanction == sanction);
             for caller in ours.map_or(Vec::new(), |ours| std::mem::take(&mut ours.callers)) {
                 _ = caller.send(Err(failure.to_string()));
@@ -121,7 +104,7 @@ impl Store {
         let mut rest = CHECK_INTERVAL;
         while !sanction.time_left().is_zero() {
             self.broker.until_up().await;
-            let turn = self.unsaved.writes[Kind::of(&sanction.subject) as usize].acquire().await;
+            let turn = self.writes[Kind::of(&sanction.subject) as usize].acquire().await;
             let Err(cause) = self.write(&sanction, Some(claim)).await else { return };
             drop(turn);
             telemetry.metrics.cluster_failure("record_not_stored");
@@ -154,19 +137,19 @@ impl Store {
         sanction: &Sanction,
         claim: Option<Claim>,
     ) -> Result<Entry, BoxError> {
-        let (bucket, key) =
-            (self.bucket(Kind::of(&sanction.subject)), record::key(&sanction.subject));
+        let bucket = self.bucket(Kind::of(&sanction.subject));
         loop {
-            let (found, mut ours) = (bucket.get(&key).await?.unwrap_or_default(), sanction.clone());
+            let (found, mut ours) =
+                (bucket.get(record::key(&sanction.subject)).await?, sanction.clone());
             match (record::read(&found.value), claim) {
                 (Some(stored), Some(claim)) if !ours.outranks(&stored, claim) => return Ok(found),
                 (Some(stored), _) => ours.supersede(&stored),
                 (None, Some(_)) if record::is_of_later_version(&found.value) => return Ok(found),
                 (None, _) => {}
             }
-            if let Some(entry) = bucket.put_if(&key, found.sequence, record::write(&ours)).await? {
+            if let Some(entry) = bucket.replace(found, record::write(&ours).into()).await? {
                 // Without this hint, the others find the record at their next check.
-                self.broker.publish(self.broker.changed_subject(), Default::default()).await;
+                self.broker.publish(self.broker.subject(Topic::Changed), Default::default()).await;
                 if claim == Some(Claim::Restored) {
                     let telemetry = &self.broker.context.telemetry;
                     telemetry.trouble(None, &"wrote back a sanction that the store lacked");
@@ -178,7 +161,7 @@ impl Store {
 
     /// Puts the stored entry in the place of the decision, unless a newer one has replaced that.
     fn settle(self: &Arc<Self>, sanction: &Sanction, entry: Option<Entry>) {
-        let mut decisions = self.unsaved.decisions.lock();
+        let mut decisions = self.unsaved.lock();
         if decisions.get(&sanction.subject).is_none_or(|ours| ours.sanction != *sanction) {
             return;
         }
