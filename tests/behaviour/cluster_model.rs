@@ -4,14 +4,19 @@
 
 use crate::{
     client::Client,
-    harness::{Relay, eventually},
-    nats::{Nats, Wire, refusal, retry},
+    frames::{binary, heartbeat},
+    harness::{Relay, SECOND, eventually},
+    nats::{Nats, PREFIX, Wire, refusal, retry},
     script::notice,
 };
+use async_nats::jetstream;
 use fastrand::Rng;
-use futures_util::FutureExt;
+use futures_util::{FutureExt, future::join_all};
+use sovereign_envelope::UserId;
 use std::collections::BTreeMap;
+use tokio::{io::AsyncWriteExt, sync::watch};
 
+const NODES: usize = 4;
 const USERS: u32 = 6;
 const STEPS_PER_ROUND: usize = 12;
 
@@ -22,14 +27,20 @@ enum Fault {
     RestartNode(usize),
     PurgeBucket,
     IsolateLeader,
+    CutOffNode,
+    FillBans,
 }
 
 struct World {
     nats: Nats,
     nodes: Vec<Relay>,
+    /// The last node's way to NATS.
+    wire: watch::Sender<Wire>,
     rng: Rng,
     /// Sessions whose revocation returned `Ok`, or was dropped.
     revoked: Vec<String>,
+    /// Users whose ban of an hour returned `Ok`.
+    banned: Vec<String>,
     /// Whether each account is disabled, where the last call for it returned `Ok`.
     disabled: BTreeMap<u32, bool>,
 }
@@ -42,10 +53,13 @@ fn setting(name: &str, default: u64) -> u64 {
 #[ignore = "needs scripts/test-services"]
 async fn a_stored_sanction_holds_on_every_node_and_all_come_to_agree() {
     let nats = Nats::start(3).await;
-    let nodes = vec![nats.node(0).await, nats.node(1).await, nats.node(2).await];
+    let mut nodes = vec![nats.node(0).await, nats.node(1).await, nats.node(2).await];
+    let (remote, wire) = nats.remote_node().await;
+    nodes.push(remote);
     let rng = Rng::with_seed(setting("MODEL_SEED", 1));
-    let mut world = World { nats, nodes, rng, revoked: Vec::new(), disabled: BTreeMap::new() };
-    for round in 0..setting("MODEL_ROUNDS", 5) {
+    let (revoked, banned, disabled) = Default::default();
+    let mut world = World { nats, nodes, wire, rng, revoked, banned, disabled };
+    for round in 0..setting("MODEL_ROUNDS", 7) {
         let which = world.rng.usize(..3);
         let faults = [
             Fault::KillServer(which),
@@ -53,9 +67,11 @@ async fn a_stored_sanction_holds_on_every_node_and_all_come_to_agree() {
             Fault::FreezeServer(which),
             Fault::PurgeBucket,
             Fault::IsolateLeader,
+            Fault::CutOffNode,
+            Fault::FillBans,
         ];
         // The first rounds have each kind once.
-        let fault = *faults.get(round as usize).unwrap_or(&faults[world.rng.usize(..5)]);
+        let fault = *faults.get(round as usize).unwrap_or(&faults[world.rng.usize(..faults.len())]);
         println!("round {round}: {fault:?}");
         world.traffic().await;
         world.start(fault).await;
@@ -76,6 +92,8 @@ impl World {
                 self.nodes[index] = self.nats.node(self.rng.usize(..3)).await
             }
             Fault::IsolateLeader => self.nats.set_routes(self.nats.leader(0).await, Wire::Frozen),
+            Fault::CutOffNode => _ = self.wire.send_replace(Wire::Cut),
+            Fault::FillBans => self.limit_bans(true).await,
             Fault::PurgeBucket => {
                 // A node answers for what it knows, so the others must first know all that it does.
                 self.check_after_quiet().await;
@@ -91,19 +109,35 @@ impl World {
             Fault::IsolateLeader => {
                 (0..3).for_each(|index| self.nats.set_routes(index, Wire::Whole))
             }
+            Fault::CutOffNode => _ = self.wire.send_replace(Wire::Whole),
+            Fault::FillBans => self.limit_bans(false).await,
             Fault::RestartNode(_) | Fault::PurgeBucket => {}
         }
+    }
+
+    async fn limit_bans(&self, is_full: bool) {
+        let jetstream = jetstream::new(self.nats.client(0).await);
+        retry("the bucket is changed", async || {
+            let Ok(stream) = jetstream.get_stream(format!("KV_{PREFIX}-bans")).await else {
+                return false;
+            };
+            let mut config = stream.cached_info().config.clone();
+            config.max_bytes =
+                if is_full { stream.cached_info().state.bytes as i64 + 1 } else { 64 << 20 };
+            jetstream.update_stream(config).await.is_ok()
+        })
+        .await;
     }
 
     async fn traffic(&mut self) {
         let listener = format!("listener-{}", self.rng.u64(..));
         let mut client =
-            self.nodes[self.rng.usize(..3)].pipe().logged_in(&format!("{listener}/s")).await;
+            self.nodes[self.rng.usize(..NODES)].pipe().logged_in(&format!("{listener}/s")).await;
         let mut queued = Vec::new();
         for step in 0..STEPS_PER_ROUND {
             let (hub, witness) =
-                (self.nodes[self.rng.usize(..3)].hub(), &self.nodes[self.rng.usize(..3)]);
-            match self.rng.u8(..4) {
+                (self.nodes[self.rng.usize(..NODES)].hub(), &self.nodes[self.rng.usize(..NODES)]);
+            match self.rng.u8(..6) {
                 0 => {
                     let session = self.rng.u64(..).to_string();
                     if hub.revoke_session(&session).await.is_ok() {
@@ -131,6 +165,25 @@ impl World {
                     let session = self.rng.u64(..).to_string();
                     _ = hub.revoke_session(&session).now_or_never();
                     self.revoked.push(session);
+                }
+                3 => {
+                    // Only the last node's own bans are short enough to show if they replace this one.
+                    let user = self.rng.u64(..).to_string();
+                    let mut flooder =
+                        self.nodes[NODES - 1].pipe().logged_in(&format!("{user}/s")).await;
+                    if hub.ban(UserId::from(&user), 3600 * SECOND).await.is_ok() {
+                        self.banned.push(user);
+                    }
+                    _ = flooder.stream.write_all(&binary(&heartbeat("")).repeat(400)).await;
+                }
+                4 => {
+                    let user = self.rng.u32(..USERS);
+                    let calls =
+                        self.nodes.iter().map(|node| node.hub().disable_account(user.to_string()));
+                    match join_all(calls).await.iter().any(Result::is_ok) {
+                        true => self.disabled.insert(user, true),
+                        false => self.disabled.remove(&user),
+                    };
                 }
                 _ => {
                     let delivery = hub.send(&listener, notice(step)).await.unwrap();
@@ -160,6 +213,14 @@ impl World {
             })
             .await;
         }
+        for user in &self.banned {
+            for node in everyone() {
+                retry("the ban holds", async || {
+                    refusal(node, &format!("{user}/s")).await == Some(3004)
+                })
+                .await;
+            }
+        }
         for user in 0..USERS {
             let agree = async || {
                 let mut verdicts = Vec::new();
@@ -177,7 +238,7 @@ impl World {
 /// Each push is its number, whether it was reported as queued, and whether as offline.
 async fn check_pushes(client: &mut Client, pushes: &[(usize, bool, bool)]) {
     use sovereign_envelope::proto::{MessageType, PresenceNotify};
-    client.send(&crate::frames::heartbeat("end")).await;
+    client.send(&heartbeat("end")).await;
     let mut arrived = Vec::new();
     while let envelope = client.envelope().await
         && envelope.r#type() == MessageType::PresenceNotify

@@ -105,7 +105,8 @@ impl Nats {
             breakable_path(self.address(0)).await,
             Relay::new(Config::builder().ban_duration(1900 * MS)),
         );
-        node.hub().join_cluster(async_nats::connect(path).await.unwrap(), PREFIX).await.unwrap();
+        let client = ConnectOptions::new().ignore_discovered_servers().connect(path).await.unwrap();
+        node.hub().join_cluster(client, PREFIX).await.unwrap();
         (node, wire)
     }
 
