@@ -12,10 +12,18 @@ use sovereign_envelope::{
     ClientMessage, Config, Connection, Error, Handler, RawMessage, Remote, Server, Session, UserId,
     proto,
 };
-use std::{fs, process::Stdio, time::Instant};
+use std::{
+    fs,
+    net::IpAddr,
+    process::Stdio,
+    time::{Duration, Instant},
+};
 use tokio::{
-    io::{AsyncBufReadExt, BufReader, duplex},
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, duplex},
+    net::{TcpListener, TcpStream},
     process::Command,
+    sync::mpsc,
+    time::sleep,
 };
 
 const IDLE_USERS: usize = 10_000;
@@ -52,13 +60,8 @@ async fn main() {
             break address.to_owned();
         }
     };
-    let [from, to, alone] = [(); 3].map(|()| Server::new(Config::default(), Trusting));
-    for node in [&from, &to] {
-        node.hub()
-            .join_cluster(async_nats::connect(&address).await.unwrap(), "bench")
-            .await
-            .unwrap();
-    }
+    let (from, to) = (node(&address, "bench").await, node(&address, "bench").await);
+    let alone = Server::new(Config::default(), Trusting);
 
     memory(&to, &alone, broker.id().unwrap()).await;
     for (users, each) in [(1, 20_000), (100, 2_000)] {
@@ -66,6 +69,68 @@ async fn main() {
     }
     revocations(&from, &to).await;
     logins(&to).await;
+    bans(&address).await;
+    load(&from, &address).await;
+}
+
+async fn node(address: &str, prefix: &str) -> Node {
+    let node = Server::new(Config::default(), Trusting);
+    node.hub().join_cluster(async_nats::connect(address).await.unwrap(), prefix).await.unwrap();
+    node
+}
+
+/// From the first of 201 calls until another node has all, when a round trip to the broker takes 20 ms.
+async fn bans(broker: &str) {
+    let far = delayed(broker, Duration::from_millis(10)).await;
+    let (from, to) = (node(&far, "far").await, node(&far, "far").await);
+    let started = Instant::now();
+    let ban = |host| from.hub().ban(IpAddr::from([192, 0, 2, host]), Duration::from_secs(60));
+    join_all((0..201).map(ban)).await.into_iter().for_each(Result::unwrap);
+    while to.hub().counts().sanctions < 201 {
+        sleep(Duration::from_millis(1)).await;
+    }
+    println!("201 bans over 20 ms: {:.0?}", started.elapsed());
+}
+
+/// A way to `address` on which all bytes are late by `delay`, in each direction.
+async fn delayed(address: &str, delay: Duration) -> String {
+    let (listener, address) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), address.to_owned());
+    let own = listener.local_addr().unwrap().to_string();
+    tokio::spawn(async move {
+        while let Ok((near, _)) = listener.accept().await {
+            let far = TcpStream::connect(&address).await.unwrap();
+            _ = (near.set_nodelay(true), far.set_nodelay(true));
+            let (near, far) = (near.into_split(), far.into_split());
+            for (mut from, mut to) in [(near.0, far.1), (far.0, near.1)] {
+                let (sender, mut on_the_way) = mpsc::channel(1024);
+                tokio::spawn(async move {
+                    let mut bytes = vec![0; 64 * 1024];
+                    while let Ok(len @ 1..) = from.read(&mut bytes).await {
+                        _ = sender.send((sleep(delay), bytes[..len].to_vec())).await;
+                    }
+                });
+                tokio::spawn(async move {
+                    while let Some((arrival, bytes)) = on_the_way.recv().await {
+                        arrival.await;
+                        _ = to.write_all(&bytes).await;
+                    }
+                });
+            }
+        }
+    });
+    own
+}
+
+async fn load(writer: &Node, broker: &str) {
+    let revoke = |number| writer.hub().revoke_session(format!("stored-{number}"));
+    stream::iter(writer.hub().counts().sanctions..60_000)
+        .map(revoke)
+        .buffer_unordered(100)
+        .for_each(async |stored| stored.unwrap())
+        .await;
+    let started = Instant::now();
+    assert_eq!(node(broker, "bench").await.hub().counts().sanctions, 60_000);
+    println!("joining with 60,000 stored sanctions: {:.1?}", started.elapsed());
 }
 
 async fn logins(node: &Node) {
