@@ -3,6 +3,7 @@
 //! A task beats at a fixed interval. When a beat is late, the process was stopped or its runtime is
 //! overloaded, and the delay is a pause. No client is blamed for that time.
 
+use crate::time::Time;
 use std::{
     pin::pin,
     sync::atomic::{
@@ -53,31 +54,30 @@ impl Clock {
         }
     }
 
-    /// The time since the server was made.
-    pub(crate) fn now(&self) -> Duration {
-        self.epoch.elapsed()
+    pub(crate) fn now(&self) -> Time {
+        self.epoch.elapsed().into()
     }
 
-    pub(crate) fn instant_of(&self, time: Duration) -> Instant {
-        self.epoch + time
+    pub(crate) fn instant_of(&self, time: Time) -> Instant {
+        self.epoch + (time - Time::ZERO)
     }
 
     /// The sum of all pauses up to `now`.
-    pub(crate) fn paused(&self, now: Duration) -> Duration {
-        let overdue = nanos(now).saturating_sub(self.beat_due.load(Acquire));
+    pub(crate) fn paused(&self, now: Time) -> Duration {
+        let overdue = now.0.saturating_sub(self.beat_due.load(Acquire));
         Duration::from_nanos(overdue.max(self.paused.load(Relaxed)))
     }
 
     /// The time since the server was made, less its pauses.
     pub(crate) fn running_time(&self) -> Duration {
         let now = self.now();
-        now.saturating_sub(self.paused(now))
+        now - self.paused(now) - Time::ZERO
     }
 
     /// How late what arrives `now` may be, because a pause has only just ended.
-    pub(crate) fn lag(&self, now: Duration) -> Duration {
+    pub(crate) fn lag(&self, now: Time) -> Duration {
         let ongoing = nanos(self.paused(now)).saturating_sub(self.paused.load(Acquire));
-        let is_recent = nanos(now) < self.last_pause_ended.load(Relaxed) + nanos(CATCH_UP);
+        let is_recent = now.0 < self.last_pause_ended.load(Relaxed) + nanos(CATCH_UP);
         let recent = if is_recent { self.last_pause.load(Relaxed) } else { 0 };
         match ongoing.max(recent) {
             0 => Duration::ZERO,
@@ -92,16 +92,16 @@ impl Clock {
         let pause = nanos(paused) - self.paused.load(Relaxed);
         if pause > 0 {
             self.last_pause.store(pause, Relaxed);
-            self.last_pause_ended.store(nanos(now), Relaxed);
+            self.last_pause_ended.store(now.0, Relaxed);
             self.paused.store(nanos(paused), Release);
         }
-        self.beat_due.store(nanos(now.saturating_sub(paused) + LONGEST_GAP), Release);
+        self.beat_due.store((now - paused + LONGEST_GAP).0, Release);
     }
 
     /// A time that follows `now`, and the calendar when that jumps. Only differences mean anything.
-    pub(crate) fn calendar(&self, now: Duration) -> Duration {
+    pub(crate) fn calendar(&self, now: Time) -> Duration {
         // Far enough from zero for any jump back.
-        let time = now + CALENDAR_START;
+        let time = now - Time::ZERO + CALENDAR_START;
         let gain = self.calendar_gain.load(Relaxed);
         let jump = Duration::from_millis(gain.unsigned_abs());
         if gain < 0 { time.saturating_sub(jump) } else { time + jump }
@@ -152,7 +152,7 @@ impl Clock {
             let now = self.now();
             let pause = self.paused(now).saturating_sub(paused);
             paused += pause;
-            deadline = (deadline + pause).min(now.saturating_add(grace));
+            deadline = now + (deadline + pause - now).min(grace);
             if deadline <= now {
                 return Err(elapsed);
             }
@@ -160,8 +160,8 @@ impl Clock {
     }
 }
 
-fn nanos(time: Duration) -> u64 {
-    time.as_nanos() as u64
+fn nanos(length: Duration) -> u64 {
+    length.as_nanos() as u64
 }
 
 #[cfg(test)]

@@ -88,6 +88,7 @@ mod message;
 mod config;
 
 mod telemetry;
+mod time;
 
 mod clock;
 

@@ -4,7 +4,7 @@ mod table;
 
 pub(crate) use table::BucketTable;
 
-use crate::config::Rate;
+use crate::{config::Rate, time::Time};
 use governor::{
     Quota, RateLimiter,
     clock::Clock,
@@ -12,7 +12,7 @@ use governor::{
     nanos::Nanos,
     state::{NotKeyed, StateStore},
 };
-use std::{cell::Cell, num::NonZeroU32, ops::RangeInclusive, time::Duration};
+use std::{cell::Cell, num::NonZeroU32, ops::RangeInclusive};
 
 /// A token bucket that starts full. It is one number, because a server has several for each connection.
 #[derive(Clone, Copy, Debug, Default)]
@@ -26,11 +26,7 @@ impl Bucket {
     /// comes later than that, it is left, and its time is the error.
     ///
     /// The rate must be one that [`ConfigBuilder::build`](crate::ConfigBuilder::build) accepts.
-    pub(crate) fn take(
-        &mut self,
-        rate: Rate,
-        period: RangeInclusive<Duration>,
-    ) -> Result<Duration, Duration> {
+    pub(crate) fn take(&mut self, rate: Rate, period: RangeInclusive<Time>) -> Result<Time, Time> {
         let (earliest, latest) = period.into_inner();
         match self.take_at(rate, earliest) {
             Err(next_token) if next_token <= latest => self.take_at(rate, next_token),
@@ -38,7 +34,7 @@ impl Bucket {
         }
     }
 
-    fn take_at(&mut self, rate: Rate, time: Duration) -> Result<Duration, Duration> {
+    fn take_at(&mut self, rate: Rate, time: Time) -> Result<Time, Time> {
         let quota = Quota::with_period(rate.interval).expect("the interval is rounded up");
         let burst = NonZeroU32::new(rate.burst).expect("the configuration was checked");
         let state = State(Cell::from_mut(&mut self.full_at));
@@ -47,10 +43,10 @@ impl Bucket {
             state,
             SetClock::default(),
         );
-        limiter.clock().0.set(Nanos::new(time.as_nanos() as u64));
+        limiter.clock().0.set(Nanos::new(time.0));
         match limiter.check() {
             Ok(()) => Ok(time),
-            Err(refusal) => Err(refusal.earliest_possible().into()),
+            Err(refusal) => Err(Time(refusal.earliest_possible().into())),
         }
     }
 }
@@ -89,8 +85,8 @@ mod tests {
 
     const RATE: Rate = Rate::per_second(10, 2);
 
-    fn ms(millis: u64) -> Duration {
-        Duration::from_millis(millis)
+    fn ms(millis: u64) -> Time {
+        Time(millis * 1_000_000)
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Buckets by address or by user, which outlive connections.
 
 use super::Bucket;
-use crate::config::Rate;
+use crate::{config::Rate, time::Time};
 use std::{collections::HashMap, hash::Hash, time::Duration};
 
 const MAX_KEYS: usize = 100_000;
@@ -17,7 +17,7 @@ pub(crate) struct SharedBucket {
     pub bucket: Bucket,
     /// Spilt tokens, as the time that they stand for.
     spilt: Duration,
-    last_spill: Duration,
+    last_spill: Time,
 }
 
 impl SharedBucket {
@@ -26,11 +26,11 @@ impl SharedBucket {
     pub(crate) fn take_spilt(
         &mut self,
         rate: Rate,
-        from: Duration,
-        now: Duration,
+        from: Time,
+        now: Time,
         most: Duration,
-    ) -> Option<Duration> {
-        let full_since = Duration::from(self.bucket.full_at).max(self.last_spill);
+    ) -> Option<Time> {
+        let full_since = Time(self.bucket.full_at.into()).max(self.last_spill);
         if full_since < now {
             self.spilt = (self.spilt + (now - full_since)).min(most);
             self.last_spill = now;
@@ -53,7 +53,7 @@ impl<K: Clone + Eq + Hash> BucketTable<K> {
         Self { buckets: HashMap::new(), sweep_at: MIN_SWEEP }
     }
 
-    pub(crate) fn get(&mut self, key: &K, now: Duration) -> &mut SharedBucket {
+    pub(crate) fn get(&mut self, key: &K, now: Time) -> &mut SharedBucket {
         if self.buckets.len() >= self.sweep_at {
             self.sweep(now);
         }
@@ -61,8 +61,8 @@ impl<K: Clone + Eq + Hash> BucketTable<K> {
     }
 
     /// Forgets the full buckets, and then the fullest, so that whoever has taken most is remembered.
-    fn sweep(&mut self, now: Duration) {
-        let full_at = |shared: &SharedBucket| Duration::from(shared.bucket.full_at);
+    fn sweep(&mut self, now: Time) {
+        let full_at = |shared: &SharedBucket| Time(shared.bucket.full_at.into());
         self.buckets.retain(|_, bucket| full_at(bucket) > now);
         if self.buckets.len() > MAX_KEYS / 2 {
             let mut times: Vec<_> = self.buckets.values().map(full_at).collect();
@@ -83,11 +83,7 @@ mod tests {
     fn a_crowd_of_keys_neither_grows_it_nor_frees_a_heavy_user() {
         let (mut table, rate) = (BucketTable::new(), Rate::per_minute(1, 2));
         let mut take = |key: usize| {
-            table
-                .get(&key, Duration::ZERO)
-                .bucket
-                .take(rate, Duration::ZERO..=Duration::ZERO)
-                .is_ok()
+            table.get(&key, Time::ZERO).bucket.take(rate, Time::ZERO..=Time::ZERO).is_ok()
         };
         assert_eq!([take(0), take(0), take(0)], [true, true, false]);
         assert!((1..3 * MAX_KEYS).all(&mut take));

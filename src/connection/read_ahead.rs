@@ -1,7 +1,7 @@
 //! Messages that have been read and wait: for their token, or for the handler.
 
-use crate::{message::Request, protocol::Verdict};
-use std::{collections::VecDeque, time::Duration};
+use crate::{message::Request, protocol::Verdict, time::Time};
+use std::collections::VecDeque;
 
 /// It allocates only while something waits.
 #[derive(Debug, Default)]
@@ -11,7 +11,7 @@ pub(super) struct ReadAhead(Option<Box<Lines>>);
 struct Lines {
     requests: VecDeque<Ticket>,
     /// What the actor answers itself, with the time of its token. It does not wait for the handler.
-    answers: VecDeque<(Duration, Verdict)>,
+    answers: VecDeque<(Time, Verdict)>,
     bytes: usize,
 }
 
@@ -20,9 +20,9 @@ struct Lines {
 pub(super) struct Ticket {
     pub request: Request,
     /// The time of its token.
-    pub due: Duration,
+    pub due: Time,
     /// The earliest time at which it can have been sent. `None` once it has paid from its user's bucket.
-    pub sent: Option<Duration>,
+    pub sent: Option<Time>,
 }
 
 impl ReadAhead {
@@ -38,11 +38,11 @@ impl ReadAhead {
         self.0.as_ref().map_or(0, |lines| lines.requests.len())
     }
 
-    pub(super) fn request_due(&self) -> Option<Duration> {
+    pub(super) fn request_due(&self) -> Option<Time> {
         Some(self.0.as_ref()?.requests.front()?.due)
     }
 
-    pub(super) fn answer_due(&self) -> Option<Duration> {
+    pub(super) fn answer_due(&self) -> Option<Time> {
         Some(self.0.as_ref()?.answers.front()?.0)
     }
 
@@ -65,19 +65,19 @@ impl ReadAhead {
         lines.requests.push_front(ticket);
     }
 
-    pub(super) fn pop_request(&mut self, now: Duration) -> Option<Ticket> {
+    pub(super) fn pop_request(&mut self, now: Time) -> Option<Ticket> {
         let ticket = self.0.as_mut()?.requests.pop_front_if(|ticket| ticket.due <= now)?;
         self.forget(ticket.cost());
         Some(ticket)
     }
 
-    pub(super) fn push_answer(&mut self, due: Duration, verdict: Verdict) {
+    pub(super) fn push_answer(&mut self, due: Time, verdict: Verdict) {
         let lines = self.0.get_or_insert_default();
         lines.bytes += answer_cost(&verdict);
         lines.answers.push_back((due, verdict));
     }
 
-    pub(super) fn pop_answer(&mut self, now: Duration) -> Option<Verdict> {
+    pub(super) fn pop_answer(&mut self, now: Time) -> Option<Verdict> {
         let (_, verdict) = self.0.as_mut()?.answers.pop_front_if(|(due, _)| *due <= now)?;
         self.forget(answer_cost(&verdict));
         Some(verdict)
@@ -109,5 +109,5 @@ pub(super) fn answer_cost(verdict: &Verdict) -> usize {
         Verdict::Pong(id, _) => id.len(),
         _ => 0,
     };
-    size_of::<(Duration, Verdict)>() + id_bytes
+    size_of::<(Time, Verdict)>() + id_bytes
 }

@@ -1,18 +1,18 @@
 //! A connection's readings of the clock, and its one timer.
 
-use crate::clock::Clock;
+use crate::{clock::Clock, time::Time};
 use std::{mem, pin::Pin, task::Context, time::Duration};
 use tokio::time::{Sleep, sleep_until};
 
 #[derive(Debug)]
 pub(super) struct Timer {
     /// The latest reading. The clock is read once for each batch, not for each message.
-    pub now: Duration,
+    pub now: Time,
     /// The sum of the server's pauses at that reading.
     paused: Duration,
     sleep: Pin<Box<Sleep>>,
     /// `None` unless `sleep` will wake the actor.
-    set_for: Option<Duration>,
+    set_for: Option<Time>,
 }
 
 /// The time between two readings.
@@ -38,19 +38,18 @@ impl Timer {
 
     /// The latest reading, less the server's pauses.
     pub(super) fn running_time(&self) -> Duration {
-        self.now.saturating_sub(self.paused)
+        self.now - self.paused - Time::ZERO
     }
 
-    /// Arranges a wake-up within `wait`, and returns true if one has come.
+    /// Arranges a wake-up by `deadline`, and returns true if one has come.
     ///
     /// Every message moves the idle deadline, so a timer that is too early is left to fire.
     pub(super) fn poll_fired(
         &mut self,
         cx: &mut Context<'_>,
         clock: &Clock,
-        wait: Duration,
+        deadline: Time,
     ) -> bool {
-        let deadline = self.now + wait;
         let fired = match self.set_for {
             Some(set_for) if set_for <= deadline => self.sleep.is_elapsed(),
             _ => {

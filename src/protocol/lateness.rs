@@ -5,7 +5,7 @@
 //! knows, and which earns tokens. Or the network may have held the message back, which nobody
 //! knows: that earns none, but whatever the [`LongRun`] account covers is no offence.
 
-use crate::clock::CATCH_UP;
+use crate::{clock::CATCH_UP, time::Time};
 use std::time::Duration;
 
 /// How far the server is behind with one connection.
@@ -23,11 +23,11 @@ struct Backlog {
     /// How far the server was behind already when it last stopped reading.
     earlier: Duration,
     /// When the server last stopped reading.
-    stopped: Duration,
+    stopped: Time,
     /// When it found the socket empty after that.
-    emptied: Option<Duration>,
+    emptied: Option<Time>,
     /// When it will have listened for another [`CATCH_UP`].
-    review_at: Duration,
+    review_at: Time,
     /// The time that the messages since the last review would have taken at their rate.
     worth: Duration,
 }
@@ -35,8 +35,13 @@ struct Backlog {
 impl Lateness {
     /// The time that deadlines go by, which stands still when the server does.
     #[inline]
-    pub fn served_time(&self, now: Duration) -> Duration {
-        now.saturating_sub(self.stood_still)
+    pub fn served_time(&self, now: Time) -> Time {
+        now - self.stood_still
+    }
+
+    /// How far the served time is behind the clock.
+    pub fn stood_still(&self) -> Duration {
+        self.stood_still
     }
 
     /// Notes time in which the server could do nothing for the connection.
@@ -45,7 +50,7 @@ impl Lateness {
     }
 
     /// Notes that the socket has not been read from the time `from` on.
-    pub fn fall_behind(&mut self, from: Duration) {
+    pub fn fall_behind(&mut self, from: Time) {
         self.review(from);
         match &mut self.backlog {
             Some(backlog) if backlog.emptied.is_none() => {}
@@ -69,23 +74,23 @@ impl Lateness {
 
     /// Notes that the socket is empty.
     #[inline]
-    pub fn catch_up(&mut self, now: Duration) {
+    pub fn catch_up(&mut self, now: Time) {
         if let Some(backlog) = &mut self.backlog
             && backlog.emptied.is_none()
         {
             backlog.emptied = Some(now);
-            backlog.review_at += now.saturating_sub(backlog.stopped);
+            backlog.review_at = backlog.review_at + (now - backlog.stopped);
         }
     }
 
     /// The earliest time at which what is read `now` can have been sent, as far as that is the server's fault.
     #[inline]
-    pub fn earliest(&mut self, now: Duration) -> Duration {
+    pub fn earliest(&mut self, now: Time) -> Time {
         if self.backlog.is_none() {
             return now;
         }
         self.review(now);
-        self.backlog.as_ref().map_or(now, |backlog| now.saturating_sub(backlog.lag(now)))
+        self.backlog.as_ref().map_or(now, |backlog| now - backlog.lag(now))
     }
 
     /// Counts a message whose rate allows one in each `interval`.
@@ -97,7 +102,7 @@ impl Lateness {
     }
 
     /// A backlog is still arriving for as long as messages come clearly faster than their rate.
-    fn review(&mut self, now: Duration) {
+    fn review(&mut self, now: Time) {
         let Some(backlog) = &mut self.backlog else { return };
         let Some(emptied) = backlog.emptied.filter(|_| now >= backlog.review_at) else { return };
         let is_arriving = backlog.worth >= CATCH_UP * 5 / 4 && now < backlog.review_at + CATCH_UP;
@@ -111,8 +116,8 @@ impl Lateness {
 }
 
 impl Backlog {
-    fn lag(&self, now: Duration) -> Duration {
-        self.earlier + self.emptied.unwrap_or(now).saturating_sub(self.stopped)
+    fn lag(&self, now: Time) -> Duration {
+        self.earlier + (self.emptied.unwrap_or(now) - self.stopped)
     }
 }
 
@@ -120,14 +125,14 @@ impl Backlog {
 ///
 /// While that lies in the past, a stalled network can explain any burst.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct LongRun(pub Duration);
+pub(super) struct LongRun(pub Time);
 
 impl LongRun {
     /// The account after something that the limit allows once in each `cost`. A client saves up for
     /// the idle timeout at most, because no network holds a message for longer and keeps its connection.
     #[inline]
-    pub(super) fn plus(self, cost: Duration, earliest: Duration, idle_timeout: Duration) -> Self {
-        Self(self.0.max(earliest.saturating_sub(idle_timeout)) + cost)
+    pub(super) fn plus(self, cost: Duration, earliest: Time, idle_timeout: Duration) -> Self {
+        Self(self.0.max(earliest - idle_timeout) + cost)
     }
 }
 
@@ -138,11 +143,11 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     /// When the credit for ten unread seconds ends, if messages then come at this percentage of the rate.
-    fn credit_ends(percent: u32) -> Option<Duration> {
+    fn credit_ends(percent: u32) -> Option<Time> {
         let mut lateness = Lateness::default();
-        lateness.fall_behind(Duration::ZERO);
-        lateness.catch_up(10 * SECOND);
-        (100..200).map(|tenths| SECOND / 10 * tenths).find(|&now| {
+        lateness.fall_behind(Time::ZERO);
+        lateness.catch_up(Time::from(10 * SECOND));
+        (100..200).map(|tenths| Time::from(SECOND / 10 * tenths)).find(|&now| {
             let has_ended = lateness.earliest(now) == now;
             lateness.count(SECOND / 1000 * percent);
             has_ended
@@ -151,13 +156,14 @@ mod tests {
 
     #[test]
     fn credit_lasts_while_a_backlog_arrives_and_a_client_at_the_rate_keeps_none() {
-        assert_eq!([99, 110, 130].map(credit_ends), [Some(11 * SECOND), Some(11 * SECOND), None]);
+        let soon = Some(Time::from(11 * SECOND));
+        assert_eq!([99, 110, 130].map(credit_ends), [soon, soon, None]);
     }
 
     #[test]
     fn short_delays_that_never_stop_save_nothing_up() {
         let mut lateness = Lateness::default();
-        for now in (1..1000).map(|tenths| SECOND / 10 * tenths) {
+        for now in (1..1000).map(|tenths| Time::from(SECOND / 10 * tenths)) {
             lateness.fall_behind(now - SECOND / 100);
             lateness.catch_up(now);
             assert!(now - lateness.earliest(now) < SECOND / 5);

@@ -8,6 +8,7 @@ use crate::{
     buckets::Bucket,
     config::{Config, Rate},
     proto::MessageType,
+    time::Time,
 };
 use std::time::Duration;
 
@@ -19,9 +20,9 @@ pub(super) struct Limiter {
     shared: Meter,
     /// Made on first use, so that an idle connection has none.
     by_type: Vec<(i32, Meter)>,
-    pub opened: Duration,
+    pub opened: Time,
     /// The earliest time at which the last `PING` can have been sent, and the gap after it.
-    free_ping_at: Duration,
+    free_ping_at: Time,
     /// The pushed messages whose ack has yet to come. The server has asked for those, so they are free.
     pub owed_acks: u32,
 }
@@ -38,13 +39,13 @@ pub(super) enum Token {
     /// It has one.
     Now,
     /// It has reserved the one that comes at this time.
-    At(Duration),
+    At(Time),
     /// There is none for this long. `is_flood` is false if a delay on the way can explain that.
     Refused { wait: Duration, is_flood: bool },
 }
 
 impl Limiter {
-    pub(super) fn new(now: Duration) -> Self {
+    pub(super) fn new(now: Time) -> Self {
         Self {
             shared: Meter::new(now),
             by_type: Vec::new(),
@@ -60,7 +61,7 @@ impl Limiter {
         &mut self,
         config: &Config,
         message: &Parsed,
-        now: Duration,
+        now: Time,
         lateness: &mut Lateness,
     ) -> Token {
         if self.owed_acks > 0
@@ -117,7 +118,7 @@ impl Limiter {
 }
 
 impl Meter {
-    fn new(opened: Duration) -> Self {
+    fn new(opened: Time) -> Self {
         Self { bucket: Bucket::default(), long_run: LongRun(opened) }
     }
 }

@@ -1,6 +1,6 @@
 //! The wire contract as a state machine: a message and the time go in, a verdict comes out.
 //!
-//! It has no socket and no clock. Every time is the [`Duration`] since one fixed moment.
+//! It has no socket and no clock.
 
 mod deadlines;
 mod incoming;
@@ -17,13 +17,14 @@ use crate::{
     error::{CloseCode, DisconnectReason, Error, ErrorCode},
     message::{CheckedMessage, Closing, Peek, ReplyTo, Request, banned, is_unambiguous},
     proto::{MessageType, Ping, Pong},
+    time::Time,
 };
 use deadlines::{Deadlines, Login};
 use incoming::Parsed;
 use limiter::{Limiter, Token};
 use offences::{Offence, Offences};
 use prost::Message;
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 /// What to do about a message.
 #[derive(Debug)]
@@ -37,7 +38,7 @@ pub enum Verdict {
     /// Pass it to [`Protocol::check`] when the handler is free.
     Handle(Request),
     /// The message is paced: this is the verdict, but not before this time.
-    Later(Duration, Box<Verdict>),
+    Later(Time, Box<Verdict>),
     /// End the connection.
     Close(Closing),
 }
@@ -55,7 +56,8 @@ pub struct Protocol {
 
 impl Protocol {
     /// The state of a connection that opens `now`.
-    pub fn new(config: Arc<Config>, now: Duration) -> Self {
+    pub fn new(config: Arc<Config>, now: impl Into<Time>) -> Self {
+        let now = now.into();
         Self {
             lateness: Lateness::default(),
             limiter: Limiter::new(now),
@@ -67,7 +69,8 @@ impl Protocol {
 
     /// Applies the rules that do not depend on earlier requests having been handled.
     #[inline]
-    pub fn receive(&mut self, incoming: Incoming<'_>, now: Duration) -> Verdict {
+    pub fn receive(&mut self, incoming: Incoming<'_>, now: impl Into<Time>) -> Verdict {
+        let now = now.into();
         self.deadlines.silent_since = Some(self.lateness.served_time(now));
         let message = incoming.parse();
         match (self.limiter.take(&self.config, &message, now, &mut self.lateness), message) {
@@ -85,7 +88,7 @@ impl Protocol {
 
     /// Out of line, so that the usual message is not copied from layer to layer.
     #[inline(never)]
-    fn receive_unusual(&mut self, message: Parsed, token: Token, now: Duration) -> Verdict {
+    fn receive_unusual(&mut self, message: Parsed, token: Token, now: Time) -> Verdict {
         match token {
             Token::Now => self.judge(message, now),
             Token::At(due) => match self.judge(message, now) {
@@ -117,7 +120,7 @@ impl Protocol {
     }
 
     /// Counts 3004s towards a ban.
-    pub fn rate_limited(&mut self, count: usize, now: Duration) -> Option<Closing> {
+    pub fn rate_limited(&mut self, count: usize, now: Time) -> Option<Closing> {
         let is_abuse = self.count(Offence::RateLimited, count, now);
         is_abuse.then(|| {
             Closing::fatal(DisconnectReason::MessageFlood, banned(self.config.ban_duration))
@@ -125,19 +128,19 @@ impl Protocol {
     }
 
     /// Counts a control frame or an empty frame.
-    pub fn filler_frame(&mut self, now: Duration) -> Option<Closing> {
+    pub fn filler_frame(&mut self, now: Time) -> Option<Closing> {
         let is_abuse = self.count(Offence::FillerFrame, 1, now);
         is_abuse.then(|| Closing::silent(DisconnectReason::FrameFlood))
     }
 
     /// Counts one of a message's very many very small fragments.
-    pub fn tiny_fragment(&mut self, now: Duration) -> Option<Closing> {
+    pub fn tiny_fragment(&mut self, now: Time) -> Option<Closing> {
         let is_abuse = self.count(Offence::TinyFragment, 1, now);
         is_abuse.then(|| Closing::silent(DisconnectReason::FrameFlood))
     }
 
     /// Counts discarded bytes of the oversized message that starts with `head`.
-    pub fn discarded(&mut self, bytes: usize, head: &[u8], now: Duration) -> Option<Closing> {
+    pub fn discarded(&mut self, bytes: usize, head: &[u8], now: Time) -> Option<Closing> {
         self.count(Offence::DiscardedByte, bytes, now).then(|| self.beyond_discarding(head))
     }
 
@@ -155,7 +158,7 @@ impl Protocol {
 
     /// Notes whether the server reads the socket. The client is not blamed for the time in which it does not.
     #[inline]
-    pub fn set_reading(&mut self, is_reading: bool, now: Duration) {
+    pub fn set_reading(&mut self, is_reading: bool, now: Time) {
         if !is_reading {
             self.deadlines.silent_since = None;
             self.lateness.fall_behind(now);
@@ -165,12 +168,12 @@ impl Protocol {
     }
 
     /// The first of the deadlines for the login and idleness, in served time, with the reason that it gives.
-    pub fn deadline(&self) -> Option<(Duration, DisconnectReason)> {
+    pub fn deadline(&self) -> Option<(Time, DisconnectReason)> {
         self.deadlines.first(&self.config)
     }
 
     /// Rules 2 to 5 of `docs/protocol.md`, for a message that has a token.
-    fn judge(&mut self, message: Parsed, now: Duration) -> Verdict {
+    fn judge(&mut self, message: Parsed, now: Time) -> Verdict {
         let longest_id = self.config.max_request_id_bytes;
         match message {
             Parsed::Request(request) if self.is_for_handler(&request) => self.pass_on(request, now),
@@ -196,7 +199,7 @@ impl Protocol {
     }
 
     #[inline]
-    fn pass_on(&mut self, request: Request, now: Duration) -> Verdict {
+    fn pass_on(&mut self, request: Request, now: Time) -> Verdict {
         if request.is_auth() {
             self.deadlines.auth_message_received(&self.config, self.lateness.served_time(now));
         }
@@ -204,7 +207,7 @@ impl Protocol {
     }
 
     /// A 3005 with `message`, or with the catalog's text if that is empty.
-    fn invalid(&mut self, message: String, now: Duration) -> Verdict {
+    fn invalid(&mut self, message: String, now: Time) -> Verdict {
         let error = Error::new(ErrorCode::INVALID_ENVELOPE).with_message(message);
         if !self.count(Offence::InvalidEnvelope, 1, now) {
             return Verdict::Reject(ReplyTo::default(), error);
@@ -216,7 +219,7 @@ impl Protocol {
     }
 
     /// Returns true if the offence has become abuse.
-    fn count(&mut self, offence: Offence, amount: usize, now: Duration) -> bool {
+    fn count(&mut self, offence: Offence, amount: usize, now: Time) -> bool {
         let period = self.lateness.earliest(now)..=now;
         self.offences.add(offence, amount, period, self.limiter.opened, &self.config)
     }

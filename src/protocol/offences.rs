@@ -1,8 +1,8 @@
 //! Counts what a client does wrong, and says when it has become abuse.
 
 use super::{lateness::LongRun, window::Window};
-use crate::config::Config;
-use std::{ops::RangeInclusive, time::Duration};
+use crate::{config::Config, time::Time};
+use std::ops::RangeInclusive;
 
 /// So many tiny fragments weigh as much as one control frame, which may need an answer.
 const TINY_FRAGMENTS_PER_FILLER: usize = 50;
@@ -27,8 +27,8 @@ impl Offences {
         &mut self,
         offence: Offence,
         amount: usize,
-        period: RangeInclusive<Duration>,
-        opened: Duration,
+        period: RangeInclusive<Time>,
+        opened: Time,
         config: &Config,
     ) -> bool {
         let new = || Box::new([(); _].map(|()| (Window::default(), LongRun(opened))));

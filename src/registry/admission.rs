@@ -135,7 +135,7 @@ impl Tables {
             && !address.is_loopback()
         {
             let now = clock.now();
-            let earliest = now.saturating_sub(clock.lag(now));
+            let earliest = now - clock.lag(now);
             if let Err(next_token) =
                 self.address_buckets.get(&network, earliest).bucket.take(rate, earliest..=now)
             {

@@ -5,19 +5,19 @@ use crate::{
     connection::guard::{panicked, timed_out},
     error::Error,
     queue::Inbound,
+    time::Time,
 };
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     pin::Pin,
     task::{Context, Poll},
-    time::Duration,
 };
 
 /// The handler's call, if it did not finish at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Call {
     None,
-    Pending { deadline: Duration },
+    Pending { deadline: Time },
     Overdue,
 }
 
@@ -30,7 +30,7 @@ pub(in crate::connection) enum AtShutdown {
 
 /// Times the handler's calls. Those that finish at once are timed together, and share their mean.
 pub(in crate::connection) struct Stopwatch {
-    started: Duration,
+    started: Time,
     calls: u32,
 }
 
@@ -47,7 +47,7 @@ impl Driver {
     }
 
     fn record_calls(&self, stopwatch: &mut Stopwatch) {
-        let elapsed = self.timer.now.saturating_sub(stopwatch.started);
+        let elapsed = self.timer.now - stopwatch.started;
         if stopwatch.calls > 0 {
             self.context().telemetry.metrics.handled(elapsed, stopwatch.calls);
         }

@@ -6,6 +6,7 @@ use crate::{
     message::{Closing, Request},
     protocol::PEEK_BYTES,
     queue::{CloseOrder, Inbound, Outbound},
+    time::Time,
     transport::{Event, Output},
 };
 use std::{mem, sync::atomic::Ordering::Acquire, time::Duration};
@@ -23,7 +24,7 @@ pub(super) enum Intake {
     /// What had arrived by the order to close is still read, until the socket is found empty twice
     /// in a row: between the two, the runtime learns of what the kernel has received.
     Finishing {
-        since: Duration,
+        since: Time,
         bytes: u32,
         was_empty: bool,
     },
@@ -43,19 +44,19 @@ pub(super) enum Outflow {
     Open,
     /// The handler is done, but a `Responder` has yet to answer.
     Owing {
-        deadline: Duration,
+        deadline: Time,
     },
     /// Writing what is queued.
     Draining {
-        deadline: Duration,
+        deadline: Time,
     },
     /// Writing the Close frame, and then ending the output.
     Flushing {
-        deadline: Duration,
+        deadline: Time,
     },
     /// Waiting for the client to hang up. Closing first could reset what it has not read yet.
     Lingering {
-        deadline: Duration,
+        deadline: Time,
     },
     Ended,
 }
@@ -71,7 +72,7 @@ impl Outflow {
         matches!(self, Self::Open | Self::Owing { .. })
     }
 
-    pub(super) fn deadline(self) -> Option<Duration> {
+    pub(super) fn deadline(self) -> Option<Time> {
         match self {
             Self::Owing { deadline }
             | Self::Draining { deadline }

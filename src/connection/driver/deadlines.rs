@@ -6,6 +6,7 @@ use crate::{
     error::{DisconnectReason, ErrorCode},
     message::Closing,
     queue::{Inbound, Outbound},
+    time::Time,
 };
 use std::{mem, task::Context, time::Duration};
 
@@ -36,9 +37,7 @@ impl Driver {
             self.protocol.lateness.stand_still(paused);
             // After an older pause nothing was waiting, or the actor would have been woken.
             if !self.context().clock.lag(self.timer.now).is_zero() {
-                self.protocol
-                    .lateness
-                    .fall_behind(self.timer.now.saturating_sub(paused + LONGEST_GAP));
+                self.protocol.lateness.fall_behind(self.timer.now - paused - LONGEST_GAP);
             }
         }
     }
@@ -55,10 +54,9 @@ impl Driver {
 
     /// Reads the clock after work, which is mostly the handler's, and may have blocked the thread.
     #[inline]
-    pub(in crate::connection) fn tick(&mut self) -> Duration {
+    pub(in crate::connection) fn tick(&mut self) {
         if self.is_parked {
-            self.resume();
-            return self.timer.now;
+            return self.resume();
         }
         let length = self.timer.read(&self.queue.context.clock).length;
         if length >= BLOCKING {
@@ -67,22 +65,21 @@ impl Driver {
             self.protocol.lateness.fall_behind(self.timer.now - length);
             // It is no fault of the client's, but it is the call's own time.
             if let Call::Pending { deadline } = &mut self.call {
-                *deadline = deadline.saturating_sub(length);
+                *deadline = *deadline - length;
             }
         }
-        self.timer.now
     }
 
     /// The time that deadlines go by.
-    pub(super) fn served_time(&self) -> Duration {
+    pub(super) fn served_time(&self) -> Time {
         self.protocol.lateness.served_time(self.timer.now)
     }
 
     /// Acts on a deadline that has passed, or waits for the next. Returns whether the timer fired.
     pub(super) fn enforce_deadlines(&mut self, cx: &mut Context<'_>) -> bool {
-        let Some((wait, alarm)) = self.next_alarm() else { return false };
-        if !wait.is_zero() {
-            let fired = self.timer.poll_fired(cx, &self.queue.context.clock, wait);
+        let Some((at, alarm)) = self.next_alarm() else { return false };
+        if at > self.timer.now {
+            let fired = self.timer.poll_fired(cx, &self.queue.context.clock, at);
             if fired {
                 self.tick();
             }
@@ -105,41 +102,46 @@ impl Driver {
         true
     }
 
-    /// The first alarm, with the time until it.
-    fn next_alarm(&self) -> Option<(Duration, Alarm)> {
-        let (now, served, mut first) = (self.timer.now, self.served_time(), None);
-        let mut consider = |wait: Duration, alarm| {
-            if first.is_none_or(|(shortest, _)| wait < shortest) {
-                first = Some((wait, alarm));
+    /// The first alarm, with its time by the clock.
+    fn next_alarm(&self) -> Option<(Time, Alarm)> {
+        let (now, stood_still, mut first) =
+            (self.timer.now, self.protocol.lateness.stood_still(), None);
+        let mut consider = |at: Time, alarm| {
+            let at = at.max(now);
+            if first.is_none_or(|(earliest, _)| at < earliest) {
+                first = Some((at, alarm));
             }
         };
         if let (None, Some((at, reason))) = (self.order, self.protocol.deadline()) {
-            consider(at.saturating_sub(served), Alarm::Close(reason));
+            consider(at + stood_still, Alarm::Close(reason));
         }
         if let Some(at) = self.session_ends {
-            consider(at.saturating_sub(self.context().clock.calendar(now)), Alarm::SessionEnds);
+            consider(
+                now + at.saturating_sub(self.context().clock.calendar(now)),
+                Alarm::SessionEnds,
+            );
         }
         if let Some(since) = self.blocked_since {
             let alarm = match self.order {
                 None => Alarm::Close(DisconnectReason::SlowReader),
                 Some(_) => Alarm::GiveUpOutput,
             };
-            consider((since + self.queue.config.write_timeout).saturating_sub(served), alarm);
+            consider(since + self.queue.config.write_timeout + stood_still, alarm);
         }
         if let Some(at) = self.outflow.deadline() {
             let is_owing = matches!(self.outflow, Outflow::Owing { .. });
             consider(
-                at.saturating_sub(served),
+                at + stood_still,
                 if is_owing { Alarm::StopWaitingForReplies } else { Alarm::GiveUpOutput },
             );
         }
         if let Call::Pending { deadline } = self.call {
-            consider(deadline.saturating_sub(served), Alarm::CallIsOverdue);
+            consider(deadline + stood_still, Alarm::CallIsOverdue);
         }
         // What is due already waits for something else than the time.
         for due in [self.read_ahead.request_due(), self.read_ahead.answer_due()] {
             if let Some(due) = due.filter(|due| *due > now) {
-                consider(due - now, Alarm::LookAgain);
+                consider(due, Alarm::LookAgain);
             }
         }
         first

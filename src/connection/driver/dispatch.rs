@@ -7,8 +7,9 @@ use crate::{
     message::Request,
     protocol::{Incoming, Verdict},
     queue::{Caller, Inbound},
+    time::Time,
 };
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::sync::atomic::Ordering::Relaxed;
 
 impl Driver {
     /// The next request for a free handler, if there is one without touching the socket.
@@ -124,15 +125,15 @@ impl Driver {
     }
 
     /// Tokens up to this time have come.
-    fn due_by(&self) -> Duration {
-        if self.inbound() == Inbound::Hurry { Duration::MAX } else { self.timer.now }
+    fn due_by(&self) -> Time {
+        if self.inbound() == Inbound::Hurry { Time::MAX } else { self.timer.now }
     }
 
-    fn ticket(&mut self, request: Request, due: Duration) -> Ticket {
+    fn ticket(&mut self, request: Request, due: Time) -> Ticket {
         Ticket { request, due, sent: Some(self.protocol.lateness.earliest(self.timer.now)) }
     }
 
-    fn line_up(&mut self, request: Request, due: Duration) {
+    fn line_up(&mut self, request: Request, due: Time) {
         if let Some(receipts) = self.queue.receipts() {
             receipts.read(&request);
         }
@@ -155,14 +156,14 @@ impl Driver {
         let now = self.timer.now;
         let mut buckets = self.queue.context.user_buckets.lock();
         let shared = buckets.get(&session.user, now);
-        let remembered = config.idle_timeout.max(now.saturating_sub(sent));
+        let remembered = config.idle_timeout.max(now - sent);
         let from = sent.max(self.user_tokens_until);
         if let Some(until) = shared.take_spilt(rate, from, now, remembered) {
             self.user_tokens_until = until;
             return Some(request);
         }
         // What is earlier than the last token's interval has been spilt.
-        let earliest = from.max(now.saturating_sub(rate.interval));
+        let earliest = from.max(now - rate.interval);
         let token =
             shared.bucket.take(rate, earliest..=now.max(due + config.pace.unwrap_or_default()));
         drop(buckets);

@@ -20,6 +20,7 @@ use crate::{
     message::Request,
     protocol::{PEEK_BYTES, Protocol},
     queue::{Backed, CloseOrder, SendQueue},
+    time::Time,
     transport::{Limits, Role, Transport, Upgraded},
 };
 use call::Call;
@@ -45,7 +46,7 @@ pub(super) struct Driver {
     /// When it ends, in the clock's calendar time.
     session_ends: Option<Duration>,
     /// The time up to which this connection has had its tokens from its user's bucket.
-    user_tokens_until: Duration,
+    user_tokens_until: Time,
     /// Where a flood is reported. `None` for a client that is only being refused.
     hub: Option<Hub>,
     queue: Arc<SendQueue>,
@@ -58,7 +59,7 @@ pub(super) struct Driver {
     timer: Timer,
     is_parked: bool,
     /// The served time since which the socket has taken none of the output that waits for it.
-    blocked_since: Option<Duration>,
+    blocked_since: Option<Time>,
     /// What the send queue said when it was last emptied into the transport.
     has_more_output: bool,
     backed: Backed,
@@ -95,7 +96,7 @@ impl Driver {
             protocol: Protocol::new(config.clone(), timer.now),
             session: None,
             session_ends: None,
-            user_tokens_until: Duration::ZERO,
+            user_tokens_until: Time::ZERO,
             hub: registration.map(|registration| registration.hub.clone()),
             queue,
             transport: Transport::from_upgraded(stream, limits),

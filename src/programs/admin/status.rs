@@ -47,7 +47,7 @@ impl History {
                 let errors =
                     metrics.values("sovereign_errors_total").filter(|(_, count)| *count > 0.0);
                 samples.push_back(Sample {
-                    uptime_ms: hub.context().clock.now().as_millis() as u64,
+                    uptime_ms: hub.context().clock.now().0 / 1_000_000,
                     connections: counts.connections,
                     held_bytes: counts.held_bytes,
                     messages: metrics.values("sovereign_messages_total").collect(),
