@@ -46,7 +46,8 @@ impl Responder {
     /// Like [`Connection::reply`]. A message that cannot be sent at all, because it is too large or of
     /// a reserved type, is answered with that error in its place.
     pub fn reply(&self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
-        let outcome = self.0.queue.reply(&message.into(), &self.0.to.id, Caller::Elsewhere);
+        let outcome =
+            self.0.queue.reply(&message.into(), self.0.to.id.as_bytes(), Caller::Elsewhere);
         if let Err(unsendable @ (SendError::TooLarge { .. } | SendError::ReservedType)) = outcome {
             _ = self.clone().fail(Error::from(unsendable).with_cause(unsendable));
         }

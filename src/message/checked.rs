@@ -83,11 +83,11 @@ impl Layout {
         let mut conversation_id = if self.conversation_id == 0 { None } else { Some(0..0) };
         let mut fields = Fields::new(payload);
         while let Some(key) = fields.next_key()? {
-            if key.number == self.conversation_id {
+            if key.number() == self.conversation_id {
                 conversation_id = Some(fields.text(key)?);
-            } else if self.text.contains(&key.number) {
+            } else if self.text.contains(&key.number()) {
                 fields.text(key)?;
-            } else if self.bytes.contains(&key.number) {
+            } else if self.bytes.contains(&key.number()) {
                 fields.bytes(key)?;
             } else {
                 fields.skip(key)?;

@@ -6,7 +6,7 @@ use crate::{
     proto::{AuthError, MessageType},
 };
 use bytes::Bytes;
-use prost::{Message, length_delimiter_len};
+use prost::{Message, encoding::encode_varint, length_delimiter_len};
 
 /// Why a message was not queued.
 ///
@@ -48,7 +48,7 @@ impl From<SendError> for Error {
 /// A message that may be sent, measured but not yet encoded.
 pub(crate) struct Outgoing<'a> {
     message: &'a ServerMessage,
-    id: &'a str,
+    id: &'a [u8],
     type_number: i32,
     payload_len: usize,
     /// The size of the whole envelope.
@@ -57,9 +57,10 @@ pub(crate) struct Outgoing<'a> {
 
 impl<'a> Outgoing<'a> {
     /// A push has an empty `id`.
+    #[inline]
     pub(crate) fn new(
         message: &'a ServerMessage,
-        id: &'a str,
+        id: &'a [u8],
         limit: usize,
     ) -> Result<Self, SendError> {
         let (type_number, payload_len) = message.type_and_len();
@@ -76,6 +77,7 @@ impl<'a> Outgoing<'a> {
     }
 
     /// Appends the envelope, but for its [`rest`](Self::rest).
+    #[inline]
     pub(crate) fn write_start(&self, out: &mut Vec<u8>) {
         write_head(self.type_number, self.id, self.payload_len, out);
         self.message.write_typed_payload(out);
@@ -100,7 +102,7 @@ impl<'a> Outgoing<'a> {
 
 /// The envelope around `message`. A push has an empty `id`.
 pub fn encode(message: &ServerMessage, id: &str, limit: usize) -> Result<Bytes, SendError> {
-    Ok(Outgoing::new(message, id, limit)?.to_bytes())
+    Ok(Outgoing::new(message, id.as_bytes(), limit)?.to_bytes())
 }
 
 /// The envelope around `error`. Under a small limit the text gives way first, then the id.
@@ -121,39 +123,44 @@ pub fn encode_error(error: &Error, to: &ReplyTo, limit: usize) -> Bytes {
 }
 
 fn typed(of_type: MessageType, id: &str, payload: &impl Message) -> Bytes {
-    let payload_len = payload.encoded_len();
+    let (id, payload_len) = (id.as_bytes(), payload.encoded_len());
     let mut out = Vec::with_capacity(envelope_len(of_type.into(), id, payload_len));
     write_head(of_type.into(), id, payload_len, &mut out);
     payload.encode(&mut out).expect("a Vec grows");
     out.into()
 }
 
-fn envelope_len(type_number: i32, id: &str, payload_len: usize) -> usize {
+#[inline]
+fn envelope_len(type_number: i32, id: &[u8], payload_len: usize) -> usize {
     let field = |len| if len == 0 { 0 } else { 1 + length_delimiter_len(len) + len };
     1 + length_delimiter_len(type_number as usize) + field(id.len()) + field(payload_len)
 }
 
 /// Writes what `Envelope::encode` would, up to the payload's first byte.
-fn write_head(type_number: i32, id: &str, payload_len: usize, out: &mut Vec<u8>) {
+#[inline]
+fn write_head(type_number: i32, id: &[u8], payload_len: usize, out: &mut Vec<u8>) {
     const TYPE_KEY: u8 = 1 << 3;
     const ID_KEY: u8 = 2 << 3 | 2;
     const PAYLOAD_KEY: u8 = 3 << 3 | 2;
     write_key_and_varint(TYPE_KEY, type_number as usize, out);
     if !id.is_empty() {
         write_key_and_varint(ID_KEY, id.len(), out);
-        out.extend_from_slice(id.as_bytes());
+        out.extend_from_slice(id);
     }
     if payload_len > 0 {
         write_key_and_varint(PAYLOAD_KEY, payload_len, out);
     }
 }
 
-fn write_key_and_varint(key: u8, mut value: usize, out: &mut Vec<u8>) {
-    // prost's own goes through `BufMut` byte by byte, which shows in the profile.
-    out.push(key);
-    while value >= 0x80 {
-        out.push(value as u8 | 0x80);
-        value >>= 7;
+/// prost's own goes through `BufMut` byte by byte, which shows in the profile.
+#[inline(always)]
+fn write_key_and_varint(key: u8, value: usize, out: &mut Vec<u8>) {
+    match value {
+        0..0x80 => out.extend_from_slice(&[key, value as u8]),
+        0x80..0x4000 => out.extend_from_slice(&[key, value as u8 | 0x80, (value >> 7) as u8]),
+        _ => {
+            out.push(key);
+            encode_varint(value as u64, out);
+        }
     }
-    out.push(value as u8);
 }

@@ -23,11 +23,19 @@ pub(super) struct Fields<'a> {
 
 /// A field's number and how its value is encoded.
 #[derive(Clone, Copy)]
-pub(super) struct Key {
-    pub number: u32,
-    wire_type: WireType,
+pub(super) struct Key(u32);
+
+impl Key {
+    pub(super) fn number(self) -> u32 {
+        self.0 >> 3
+    }
+
+    fn is(self, wire_type: WireType) -> bool {
+        self.0 & 7 == wire_type as u32
+    }
 }
 
+// What is rare takes the position by value, so that it can stay in registers.
 impl<'a> Fields<'a> {
     pub(super) fn new(message: &'a [u8]) -> Self {
         Self { rest: message, len: message.len() }
@@ -38,26 +46,15 @@ impl<'a> Fields<'a> {
         if self.rest.is_empty() {
             return Ok(None);
         }
-        let (number, wire_type) = match *self.rest {
-            // The usual key is one byte, for a length-delimited field from 1 to 15.
-            [key @ 8..0x80, ref rest @ ..] if key & 7 == WireType::LengthDelimited as u8 => {
-                self.rest = rest;
-                ((key >> 3).into(), WireType::LengthDelimited)
-            }
-            _ => {
-                let key = u32::try_from(self.next_varint()?).map_err(|_| Malformed)?;
-                (key >> 3, WireType::try_from(u64::from(key & 7)).map_err(|_| Malformed)?)
-            }
-        };
-        if number == 0 {
-            return Err(Malformed);
+        match u32::try_from(self.next_varint()?).map(Key) {
+            Ok(key) if key.number() > 0 => Ok(Some(key)),
+            _ => Err(Malformed),
         }
-        Ok(Some(Key { number, wire_type }))
     }
 
     #[inline(always)]
     pub(super) fn int32(&mut self, key: Key) -> Result<i32, Malformed> {
-        if key.wire_type != WireType::Varint {
+        if !key.is(WireType::Varint) {
             return Err(Malformed);
         }
         let value = self.next_varint()?;
@@ -71,24 +68,39 @@ impl<'a> Fields<'a> {
     /// Where in the message the value lies.
     #[inline(always)]
     pub(super) fn bytes(&mut self, key: Key) -> Result<Range<usize>, Malformed> {
-        if key.wire_type != WireType::LengthDelimited {
-            return Err(Malformed);
-        }
-        let len = self.next_varint()?;
-        let start = self.len - self.rest.len();
-        let len = usize::try_from(len).map_err(|_| Malformed)?;
-        self.rest = self.rest.get(len..).ok_or(Malformed)?;
-        Ok(start..start + len)
+        let value = self.next_slice(key)?;
+        Ok(self.place_of_last(value))
     }
 
     /// Like [`bytes`](Self::bytes), for a value that must be UTF-8.
     #[inline(always)]
     pub(super) fn text(&mut self, key: Key) -> Result<Range<usize>, Malformed> {
-        let before = self.rest;
-        let place = self.bytes(key)?;
-        let end = before.len() - self.rest.len();
-        let value = &before[end - place.len()..end];
-        if value.is_ascii() || str::from_utf8(value).is_ok() { Ok(place) } else { Err(Malformed) }
+        let value = self.next_slice(key)?;
+        if value.is_ascii() || str::from_utf8(value).is_ok() {
+            Ok(self.place_of_last(value))
+        } else {
+            Err(Malformed)
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn skip(&mut self, key: Key) -> Result<(), Malformed> {
+        self.rest = after_value(self.rest, key, MAX_GROUP_DEPTH)?;
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn next_slice(&mut self, key: Key) -> Result<&'a [u8], Malformed> {
+        if !key.is(WireType::LengthDelimited) {
+            return Err(Malformed);
+        }
+        let len = usize::try_from(self.next_varint()?).map_err(|_| Malformed)?;
+        self.rest.split_off(..len).ok_or(Malformed)
+    }
+
+    fn place_of_last(&self, value: &[u8]) -> Range<usize> {
+        let end = self.len - self.rest.len();
+        end - value.len()..end
     }
 
     #[inline(always)]
@@ -98,41 +110,41 @@ impl<'a> Fields<'a> {
             [low, high @ 0..0x80, ref rest @ ..] => {
                 (u64::from(low & 0x7f) | u64::from(high) << 7, rest)
             }
-            _ => return self.next_long_varint(),
+            _ => long_varint(self.rest)?,
         };
         self.rest = rest;
         Ok(value)
     }
+}
 
-    fn next_long_varint(&mut self) -> Result<u64, Malformed> {
-        let before = self.rest;
-        let value = decode_varint(&mut self.rest).map_err(|_| Malformed)?;
-        let len = before.len() - self.rest.len();
-        if len > MAX_VARINT32_BYTES && before[len - 1] == 0 { Err(Malformed) } else { Ok(value) }
-    }
+/// The number at the start of `bytes`, and what follows it.
+#[cold]
+fn long_varint(bytes: &[u8]) -> Result<(u64, &[u8]), Malformed> {
+    let mut rest = bytes;
+    let value = decode_varint(&mut rest).map_err(|_| Malformed)?;
+    let len = bytes.len() - rest.len();
+    if len > MAX_VARINT32_BYTES && bytes[len - 1] == 0 { Err(Malformed) } else { Ok((value, rest)) }
+}
 
-    pub(super) fn skip(&mut self, key: Key) -> Result<(), Malformed> {
-        self.skip_within(key, MAX_GROUP_DEPTH)
+/// What follows the value of `key` at the start of `bytes`.
+#[cold]
+fn after_value(bytes: &[u8], key: Key, depth: u32) -> Result<&[u8], Malformed> {
+    let (mut fields, depth) = (Fields::new(bytes), depth.checked_sub(1).ok_or(Malformed)?);
+    match WireType::try_from(u64::from(key.0 & 7)).map_err(|_| Malformed)? {
+        WireType::Varint => _ = fields.next_varint()?,
+        WireType::LengthDelimited => _ = fields.next_slice(key)?,
+        WireType::ThirtyTwoBit => return bytes.get(4..).ok_or(Malformed),
+        WireType::SixtyFourBit => return bytes.get(8..).ok_or(Malformed),
+        WireType::EndGroup => return Err(Malformed),
+        WireType::StartGroup => loop {
+            let inner = fields.next_key()?.ok_or(Malformed)?;
+            if inner.is(WireType::EndGroup) && inner.number() == key.number() {
+                break;
+            }
+            fields.rest = after_value(fields.rest, inner, depth)?;
+        },
     }
-
-    fn skip_within(&mut self, key: Key, depth: u32) -> Result<(), Malformed> {
-        let depth = depth.checked_sub(1).ok_or(Malformed)?;
-        match key.wire_type {
-            WireType::Varint => _ = self.next_varint()?,
-            WireType::LengthDelimited => _ = self.bytes(key)?,
-            WireType::ThirtyTwoBit => self.rest = self.rest.get(4..).ok_or(Malformed)?,
-            WireType::SixtyFourBit => self.rest = self.rest.get(8..).ok_or(Malformed)?,
-            WireType::EndGroup => return Err(Malformed),
-            WireType::StartGroup => loop {
-                let inner = self.next_key()?.ok_or(Malformed)?;
-                if (inner.wire_type, inner.number) == (WireType::EndGroup, key.number) {
-                    break;
-                }
-                self.skip_within(inner, depth)?;
-            },
-        }
-        Ok(())
-    }
+    Ok(fields.rest)
 }
 
 /// True if a message that prost decodes means the same to every parser.

@@ -39,7 +39,7 @@ pub struct ReplyTo {
 
 impl Request {
     /// Finds the fields of a whole envelope. It accepts what `Envelope::decode` does, but for padding.
-    #[inline]
+    #[inline(always)]
     pub fn parse(envelope: Bytes) -> Option<Self> {
         let (type_number, id, payload) = locate_fields(&envelope).ok()?;
         Some(Self { type_number, envelope, id, payload })
@@ -49,6 +49,12 @@ impl Request {
     #[inline]
     pub fn id(&self) -> &str {
         str::from_utf8(&self.envelope[self.id.clone()]).expect("it was checked when parsed")
+    }
+
+    /// The [`id`](Self::id), without the cost of proving again that it is text.
+    #[inline]
+    pub(crate) fn id_bytes(&self) -> &[u8] {
+        &self.envelope[self.id.clone()]
     }
 
     /// The length of [`id`](Self::id) in bytes.
@@ -113,7 +119,7 @@ fn locate_fields(envelope: &[u8]) -> Result<(i32, Range<usize>, Range<usize>), M
     let (mut type_number, mut id, mut payload) = (0, 0..0, 0..0);
     let mut fields = Fields::new(envelope);
     while let Some(key) = fields.next_key()? {
-        match key.number {
+        match key.number() {
             1 => type_number = fields.int32(key)?,
             2 => id = fields.text(key)?,
             3 => payload = fields.bytes(key)?,

@@ -145,7 +145,7 @@ impl SendQueue {
     pub(crate) fn reply(
         &self,
         message: &ServerMessage,
-        id: &str,
+        id: &[u8],
         caller: Caller,
     ) -> Result<(), SendError> {
         let reply = Outgoing::new(message, id, self.config.max_envelope_bytes)?;
@@ -164,7 +164,7 @@ impl SendQueue {
         let mut state = self.state.lock();
         if !state.forwards || state.backlog.len() == 0 || state.outbound() > Outbound::Replies {
             drop(state);
-            return self.reply(&pong.into(), id, Caller::Actor);
+            return self.reply(&pong.into(), id.as_bytes(), Caller::Actor);
         }
         state.direct.push_binary(&encode(&pong.into(), id, self.config.max_envelope_bytes)?);
         state.direct_messages += 1;

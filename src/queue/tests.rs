@@ -26,7 +26,7 @@ fn pushes_leave_room_for_replies_and_only_a_reply_closes() {
     let (queue, push) = (queue(), encode(&message(), "", LIMIT).unwrap());
     let pushes = (0..).take_while(|_| queue.push(&push).is_ok()).count();
     assert_eq!((pushes, queue.is_open()), (6, true));
-    let replies = (0..).take_while(|_| queue.reply(&message(), "", Caller::Actor).is_ok()).count();
+    let replies = (0..).take_while(|_| queue.reply(&message(), b"", Caller::Actor).is_ok()).count();
     assert_eq!(replies, 4);
     assert_eq!(take(&queue).close.unwrap().code, Some(CloseCode::SLOW_READER));
 }
@@ -36,7 +36,7 @@ fn the_actors_reply_skips_the_backlog_unless_the_socket_is_blocked() {
     let queue = queue();
     for blocked in [false, true] {
         queue.set_socket_blocked(blocked);
-        queue.reply(&message(), "r", Caller::Actor).unwrap();
+        queue.reply(&message(), b"r", Caller::Actor).unwrap();
         assert_eq!((queue.needs_actor(), take(&queue).has_more), (blocked, blocked));
     }
 }
