@@ -26,6 +26,7 @@ impl Bucket {
     /// comes later than that, it is left, and its time is the error.
     ///
     /// The rate must be one that [`ConfigBuilder::build`](crate::ConfigBuilder::build) accepts.
+    #[inline]
     pub(crate) fn take(&mut self, rate: Rate, period: RangeInclusive<Time>) -> Result<Time, Time> {
         let (earliest, latest) = period.into_inner();
         match self.take_at(rate, earliest) {

@@ -1,9 +1,6 @@
 //! A client's data message, before any rule is applied to it.
 
-use crate::{
-    message::{Peek, Request},
-    proto::MessageType,
-};
+use crate::message::{Peek, Request};
 use bytes::Bytes;
 
 /// A 3003 or 3004 repeats a request's id if that lies within this many first bytes.
@@ -29,7 +26,7 @@ pub(super) enum Parsed {
 }
 
 impl Incoming<'_> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn parse(self) -> Parsed {
         match self {
             Self::Binary(envelope) => match Request::parse(envelope) {
@@ -50,18 +47,6 @@ impl Parsed {
             Self::Oversized(peek) => peek.type_number,
             Self::NoEnvelope | Self::Text => 0,
         }
-    }
-
-    /// The envelope's size in bytes. Anything else counts as boundless.
-    pub(super) fn size(&self) -> usize {
-        match self {
-            Self::Request(request) => request.envelope().len(),
-            Self::Oversized(_) | Self::NoEnvelope | Self::Text => usize::MAX,
-        }
-    }
-
-    pub(super) fn is_ping(&self) -> bool {
-        matches!(self, Self::Request(request) if request.type_number == i32::from(MessageType::Ping))
     }
 
     /// The type, and the id if that lies within the first [`PEEK_BYTES`].

@@ -1,9 +1,6 @@
 //! A connection's buckets.
 
-use super::{
-    incoming::Parsed,
-    lateness::{Lateness, LongRun},
-};
+use super::lateness::{Lateness, LongRun};
 use crate::{
     buckets::Bucket,
     config::{Config, Rate},
@@ -55,25 +52,28 @@ impl Limiter {
         }
     }
 
-    /// Takes a token for a message.
+    /// Takes a token for a message. One without a `size` is no well-formed envelope.
     #[inline]
     pub(super) fn take(
         &mut self,
         config: &Config,
-        message: &Parsed,
+        type_number: i32,
+        size: Option<usize>,
         now: Time,
         lateness: &mut Lateness,
     ) -> Token {
+        let is_ping = size.is_some() && type_number == i32::from(MessageType::Ping);
+        let size = size.unwrap_or(usize::MAX);
         if self.owed_acks > 0
-            && message.type_number() == i32::from(MessageType::MessageAck)
-            && message.size() <= config.max_ack_bytes
+            && type_number == i32::from(MessageType::MessageAck)
+            && size <= config.max_ack_bytes
         {
             self.owed_acks -= 1;
             return Token::Now;
         }
         let earliest = lateness.earliest(now);
         let mut is_free = false;
-        if message.is_ping() {
+        if is_ping {
             is_free = self.free_ping_at <= now;
             self.free_ping_at = self.free_ping_at.clamp(earliest, now) + HEARTBEAT_GAP;
         }
@@ -82,7 +82,7 @@ impl Limiter {
             Some(pace) if !is_free => now + pace,
             _ => now,
         };
-        let (meter, rate) = self.meter_for(config, message);
+        let (meter, rate) = self.meter_for(config, type_number, size);
         lateness.count(rate.interval);
         let long_run = meter.long_run.plus(rate.interval, earliest, config.idle_timeout);
         let token = match meter.bucket.take(rate, earliest..=latest) {
@@ -100,9 +100,8 @@ impl Limiter {
     }
 
     #[inline]
-    fn meter_for(&mut self, config: &Config, message: &Parsed) -> (&mut Meter, Rate) {
-        let type_number = message.type_number();
-        let Some(rate) = config.own_rate(type_number, message.size()) else {
+    fn meter_for(&mut self, config: &Config, type_number: i32, size: usize) -> (&mut Meter, Rate) {
+        let Some(rate) = config.own_rate(type_number, size) else {
             return (&mut self.shared, config.rate);
         };
         let index = match self.by_type.iter().position(|(number, _)| *number == type_number) {

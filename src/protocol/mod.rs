@@ -68,22 +68,31 @@ impl Protocol {
     }
 
     /// Applies the rules that do not depend on earlier requests having been handled.
-    #[inline]
+    #[inline(always)]
     pub fn receive(&mut self, incoming: Incoming<'_>, now: impl Into<Time>) -> Verdict {
         let now = now.into();
         self.deadlines.silent_since = Some(self.lateness.served_time(now));
-        let message = incoming.parse();
-        match (self.limiter.take(&self.config, &message, now, &mut self.lateness), message) {
-            (Token::Now, Parsed::Request(request)) if self.is_for_handler(&request) => {
-                self.pass_on(request, now)
+        let request = match incoming.parse() {
+            Parsed::Request(request) => request,
+            other => {
+                let token = self.take_token(other.type_number(), None, now);
+                return self.receive_unusual(other, token, now);
             }
-            (token, message) => self.receive_unusual(message, token, now),
+        };
+        match self.take_token(request.type_number, Some(request.envelope().len()), now) {
+            Token::Now if self.is_for_handler(&request) => self.pass_on(request, now),
+            token => self.receive_unusual(Parsed::Request(request), token, now),
         }
     }
 
     /// Notes that so many messages have been pushed which the client is to acknowledge.
     pub(crate) fn expect_acks(&mut self, count: u32) {
         self.limiter.owed_acks = self.limiter.owed_acks.saturating_add(count);
+    }
+
+    /// Only a well-formed envelope has a `size`.
+    fn take_token(&mut self, type_number: i32, size: Option<usize>, now: Time) -> Token {
+        self.limiter.take(&self.config, type_number, size, now, &mut self.lateness)
     }
 
     /// Out of line, so that the usual message is not copied from layer to layer.
@@ -198,7 +207,7 @@ impl Protocol {
             && self.config.is_for_handler(request.type_number)
     }
 
-    #[inline]
+    #[inline(always)]
     fn pass_on(&mut self, request: Request, now: Time) -> Verdict {
         if request.is_auth() {
             self.deadlines.auth_message_received(&self.config, self.lateness.served_time(now));
