@@ -47,7 +47,11 @@ impl Backlog {
             self.through_last_reply = self.through_last_reply.max(position) + 1;
         }
         self.bytes += cost(&envelope);
-        self.envelopes.insert(position, envelope);
+        if position == self.len() {
+            self.envelopes.push_back(envelope);
+        } else {
+            self.envelopes.insert(position, envelope);
+        }
     }
 
     pub(super) fn pop(&mut self) -> Option<Bytes> {

@@ -120,6 +120,9 @@ impl Driver {
 
     /// Runs the connection for a free handler, until there is a request or will be no more.
     pub(super) fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request>> {
+        if self.is_parked && self.waits_only_for_input() {
+            self.receive(cx);
+        }
         self.resume();
         loop {
             if let Some(request) = self.next_request() {
@@ -174,6 +177,13 @@ impl Driver {
             self.is_parked = true;
         }
         keep_going
+    }
+
+    /// If so, a wake-up can go straight to the socket. It reads the clock after that.
+    fn waits_only_for_input(&self) -> bool {
+        let holds_nothing =
+            self.holding.is_none() && self.read_ahead.is_empty() && self.unread_answers == 0;
+        holds_nothing && self.order.is_none() && !self.queue.needs_actor()
     }
 
     fn turn_is_over(&self) -> bool {

@@ -77,6 +77,7 @@ impl Driver {
 
     /// Returns whether that has ended the intake.
     fn found_empty(&mut self) -> bool {
+        self.resume();
         self.protocol.lateness.catch_up(self.timer.now);
         let Intake::Finishing { since, bytes, was_empty } = self.intake else { return false };
         if was_empty {

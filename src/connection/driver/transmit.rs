@@ -11,7 +11,8 @@ use std::{
 impl Driver {
     /// Takes envelopes and news from the send queue. Returns whether requests may have been waiting for that.
     pub(super) fn take_from_queue(&mut self, cx: &mut Context<'_>) -> bool {
-        let mut has_news = self.queue.needs_actor();
+        let is_waiting = !self.read_ahead.is_empty() || self.order.is_some();
+        let mut has_news = is_waiting && self.queue.needs_actor();
         let update = self.queue.take(cx.waker(), &mut self.transport.output);
         (self.has_more_output, self.backed) = (update.has_more, update.backed);
         if self.unread_answers > 0 && self.backed == Backed::NoReply && self.blocked_since.is_none()
