@@ -67,8 +67,8 @@ impl Decoder {
                     if before < header_bytes + len as usize {
                         return Ok(None);
                     }
-                    input.consume(header_bytes);
-                    return control_frame(kind, input.take_payload(len as usize, mask)).map(Some);
+                    let payload = input.take_payload(header_bytes, len as usize, mask);
+                    return control_frame(kind, payload).map(Some);
                 }
                 OpCode::Control(_) => return Err(Fault::Protocol),
             }

@@ -4,7 +4,7 @@ use super::{BUFFER_BYTES, Socket, mask::unmask};
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use std::{
     cell::RefCell,
-    io, mem,
+    io,
     pin::pin,
     task::{Context, Poll},
 };
@@ -18,12 +18,16 @@ pub(super) const SHARE_BYTES: usize = 16_000;
 const MAX_SPARES: usize = 4;
 
 thread_local! {
-    static SPARES: RefCell<Vec<BytesMut>> = const { RefCell::new(Vec::new()) };
+    #[expect(clippy::vec_box, reason = "they change hands twice for each wake-up")]
+    static SPARES: RefCell<Vec<Box<Buffer>>> = const { RefCell::new(Vec::new()) };
     static ARENA: RefCell<BytesMut> = RefCell::new(BytesMut::new());
 }
 
-#[derive(Debug, Default)]
-pub(super) struct Input {
+#[derive(Debug)]
+pub(super) struct Input(Option<Box<Buffer>>);
+
+#[derive(Debug)]
+struct Buffer {
     bytes: BytesMut,
     /// The size of the allocation behind `bytes`.
     allocated: usize,
@@ -31,33 +35,43 @@ pub(super) struct Input {
 
 impl Input {
     pub(super) fn new(unread: &[u8]) -> Self {
-        Self { bytes: unread.into(), allocated: unread.len() }
+        Self((!unread.is_empty()).then(|| Buffer::new(unread.into())))
     }
 
+    #[inline]
     pub(super) fn unread(&self) -> &[u8] {
-        &self.bytes
+        self.0.as_ref().map_or(&[], |buffer| &buffer.bytes)
     }
 
     pub(super) fn unread_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes
+        self.0.as_mut().map_or(&mut [], |buffer| &mut buffer.bytes)
     }
 
     pub(super) fn allocated(&self) -> usize {
-        self.allocated
+        self.0.as_ref().map_or(0, |buffer| buffer.allocated)
     }
 
     pub(super) fn consume(&mut self, len: usize) {
-        self.bytes.advance(len);
+        if let Some(buffer) = &mut self.0 {
+            buffer.bytes.advance(len);
+        }
     }
 
-    /// Consumes a payload of `len` bytes, and returns it unmasked.
+    /// Consumes a header of `start` bytes and a payload of `len`, and returns that unmasked.
     #[inline]
-    pub(super) fn take_payload(&mut self, len: usize, mask: Option<[u8; 4]>) -> Bytes {
+    pub(super) fn take_payload(
+        &mut self,
+        start: usize,
+        len: usize,
+        mask: Option<[u8; 4]>,
+    ) -> Bytes {
+        let bytes = &mut self.0.as_mut().expect("a frame has been read").bytes;
         let mut payload = if len >= SHARE_BYTES {
-            self.bytes.split_to(len)
+            bytes.advance(start);
+            bytes.split_to(len)
         } else {
-            let copy = copy_of(&self.bytes[..len]);
-            self.consume(len);
+            let copy = copy_of(&bytes[start..start + len]);
+            bytes.advance(start + len);
             copy
         };
         if let Some(mask) = mask {
@@ -67,44 +81,59 @@ impl Input {
     }
 
     /// Reads at most `limit` bytes.
+    #[inline]
     pub(super) fn poll_fill(
         &mut self,
         cx: &mut Context<'_>,
         socket: &mut Box<dyn Socket>,
         limit: usize,
     ) -> Poll<io::Result<usize>> {
-        if !self.reclaim_full_buffer() {
-            let spare = SPARES.with_borrow_mut(Vec::pop);
-            self.move_to(spare.unwrap_or_else(|| BytesMut::with_capacity(BUFFER_BYTES)));
+        if let Some(buffer) = &mut self.0
+            && !buffer.reclaim()
+        {
+            let mut full_sized = borrow();
+            full_sized.bytes.extend_from_slice(&buffer.bytes);
+            *buffer = full_sized;
         }
-        let room = self.bytes.capacity() - self.bytes.len();
-        pin!(socket.read_buf(&mut (&mut self.bytes).limit(limit.min(room)))).poll(cx)
+        let bytes = &mut self.0.get_or_insert_with(borrow).bytes;
+        let room = bytes.capacity() - bytes.len();
+        pin!(socket.read_buf(&mut bytes.limit(limit.min(room)))).poll(cx)
     }
 
     /// Gives the thread's buffer back. What is unread moves to an allocation that just holds it.
+    #[inline]
     pub(super) fn release(&mut self) {
-        if self.allocated > 2 * self.bytes.len() || self.allocated == BUFFER_BYTES {
-            self.move_to(BytesMut::with_capacity(self.bytes.len()));
-        }
-    }
-
-    /// Moves what is unread to the front of the buffer, if that is full-sized and no payload shares it.
-    fn reclaim_full_buffer(&mut self) -> bool {
-        self.allocated == BUFFER_BYTES && self.bytes.try_reclaim(BUFFER_BYTES - self.bytes.len())
-    }
-
-    fn move_to(&mut self, mut storage: BytesMut) {
-        storage.extend_from_slice(&self.bytes);
-        let mut old = mem::replace(self, Self { allocated: storage.capacity(), bytes: storage });
+        let is_roomy = |old: &mut Box<Buffer>| {
+            old.allocated > 2 * old.bytes.len() || old.allocated == BUFFER_BYTES
+        };
+        let Some(mut old) = self.0.take_if(is_roomy) else { return };
+        *self = Self::new(&old.bytes);
         old.bytes.clear();
-        if old.reclaim_full_buffer() {
+        if old.reclaim() {
             SPARES.with_borrow_mut(|spares| {
                 if spares.len() < MAX_SPARES {
-                    spares.push(old.bytes);
+                    spares.push(old);
                 }
             });
         }
     }
+}
+
+impl Buffer {
+    fn new(bytes: BytesMut) -> Box<Self> {
+        Box::new(Self { allocated: bytes.capacity(), bytes })
+    }
+
+    /// Moves what is unread to the front, if this is full-sized and no payload shares it.
+    fn reclaim(&mut self) -> bool {
+        self.allocated == BUFFER_BYTES && self.bytes.try_reclaim(BUFFER_BYTES - self.bytes.len())
+    }
+}
+
+fn borrow() -> Box<Buffer> {
+    SPARES
+        .with_borrow_mut(Vec::pop)
+        .unwrap_or_else(|| Buffer::new(BytesMut::with_capacity(BUFFER_BYTES)))
 }
 
 #[inline]
@@ -130,7 +159,7 @@ mod tests {
         let sizes = [1, SMALL_BYTES, SMALL_BYTES, 5, SMALL_BYTES + 1, SHARE_BYTES, 7];
         let stream: Vec<u8> = (0..).zip(sizes).flat_map(|(byte, len)| vec![byte; len]).collect();
         let mut input = Input::new(&stream);
-        let payloads = sizes.map(|len| input.take_payload(len, Some([0xff; 4])));
+        let payloads = sizes.map(|len| input.take_payload(0, len, Some([0xff; 4])));
         for ((byte, len), payload) in (0u8..).zip(sizes).zip(payloads) {
             assert_eq!(payload, vec![!byte; len]);
         }

@@ -154,8 +154,7 @@ impl Transport {
         if whole.payload_bytes > self.limits.message_bytes || self.is_decoding() {
             return None;
         }
-        self.input.consume(whole.header_bytes);
-        let message = self.input.take_payload(whole.payload_bytes, whole.mask);
+        let message = self.input.take_payload(whole.header_bytes, whole.payload_bytes, whole.mask);
         self.needs_input = self.input.unread().is_empty();
         Some(message)
     }

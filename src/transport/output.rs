@@ -18,28 +18,33 @@ const WRITE_IN_PLACE: usize = 8 * 1024;
 const MAX_SPARES: usize = 4;
 
 thread_local! {
-    static SPARES: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+    #[expect(clippy::vec_box, reason = "they change hands twice for each wake-up")]
+    static SPARES: RefCell<Vec<Box<Frames>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Frames that are ready for the socket.
+/// Frames that are ready for the socket. It has a buffer only while it has frames.
 #[derive(Debug, Default)]
-pub struct Output {
+pub struct Output(Option<Box<Frames>>);
+
+#[derive(Debug)]
+struct Frames {
     buffer: Vec<u8>,
     /// How much of the buffer the socket has taken.
     written: usize,
     /// A large payload that follows the buffer, and is written from where it lies.
-    tail: Bytes,
+    tail: Option<Bytes>,
 }
 
 impl Output {
     /// How many bytes the socket has not taken.
+    #[inline]
     pub fn len(&self) -> usize {
-        self.buffer.len() - self.written + self.tail.len()
+        self.0.as_ref().map_or(0, |frames| frames.len())
     }
 
     /// True if the socket has taken everything.
     pub fn is_empty(&self) -> bool {
-        self.len() == 0
+        self.0.is_none()
     }
 
     /// True while the output is too small to be worth a system call of its own.
@@ -48,7 +53,7 @@ impl Output {
     }
 
     pub(super) fn allocated(&self) -> usize {
-        self.buffer.capacity() + self.tail.len()
+        self.0.as_ref().map_or(0, |frames| frames.buffer.capacity() + frames.tail().len())
     }
 
     /// Adds a binary message.
@@ -57,17 +62,18 @@ impl Output {
     }
 
     /// Adds a binary message of `len` bytes: what `write_start` appends, and then `rest`.
+    #[inline]
     pub fn push_binary_parts(
         &mut self,
         len: usize,
         write_start: impl FnOnce(&mut Vec<u8>),
         rest: &Bytes,
     ) {
-        let buffer = self.end();
+        let Frames { buffer, tail, .. } = self.end();
         header::write_binary(len, buffer);
         write_start(buffer);
         if rest.len() >= WRITE_IN_PLACE {
-            self.tail = rest.clone();
+            *tail = Some(rest.clone());
         } else {
             buffer.extend_from_slice(rest);
         }
@@ -76,7 +82,7 @@ impl Output {
     /// Adds a client's binary message.
     #[cfg(any(feature = "cli", feature = "internals"))]
     pub(super) fn push_masked(&mut self, payload: &[u8], mask: [u8; 4]) {
-        let buffer = self.end();
+        let buffer = &mut self.end().buffer;
         let start = buffer.len();
         header::write_binary(payload.len(), buffer);
         buffer[start + 1] |= header::MASKED;
@@ -88,22 +94,22 @@ impl Output {
 
     /// Adds any other frame.
     pub fn push_frame(&mut self, frame: Frame) {
-        frame.format(self.end()).expect("a Vec grows");
+        frame.format(&mut self.end().buffer).expect("a Vec grows");
     }
 
     /// Moves all of `later` to the end of this output.
+    #[inline]
     pub fn append(&mut self, later: &mut Self) {
-        if later.is_empty() {
-            return;
+        match later.0.take() {
+            None => {}
+            later if self.0.is_none() => self.0 = later,
+            Some(mut later) => {
+                let frames = self.end();
+                frames.buffer.extend_from_slice(later.buffered());
+                frames.tail = later.tail.take();
+                give_back(later);
+            }
         }
-        if self.is_empty() {
-            mem::swap(self, later);
-        } else {
-            self.end().extend_from_slice(&later.buffer[later.written..]);
-            later.written = later.buffer.len();
-            self.tail = mem::take(&mut later.tail);
-        }
-        later.release();
     }
 
     /// Writes once, and forgets what the socket took.
@@ -112,63 +118,102 @@ impl Output {
         cx: &mut Context<'_>,
         socket: Pin<&mut dyn Socket>,
     ) -> Poll<io::Result<()>> {
-        if !self.tail.is_empty() && !socket.is_write_vectored() {
-            self.end();
+        let Some(frames) = &mut self.0 else { return Poll::Ready(Ok(())) };
+        if frames.tail.is_some() && !socket.is_write_vectored() {
+            frames.flatten();
         }
-        let buffered = &self.buffer[self.written..];
-        let taken = ready!(if self.tail.is_empty() {
-            socket.poll_write(cx, buffered)
-        } else {
-            socket.poll_write_vectored(cx, &[IoSlice::new(buffered), IoSlice::new(&self.tail)])
+        let buffered = frames.buffered();
+        let taken = ready!(match &frames.tail {
+            None => socket.poll_write(cx, buffered),
+            Some(tail) =>
+                socket.poll_write_vectored(cx, &[IoSlice::new(buffered), IoSlice::new(tail)]),
         })?;
         if taken == 0 {
             return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
         }
-        let of_buffer = taken.min(buffered.len());
-        self.written += of_buffer;
-        self.tail.advance(taken - of_buffer);
-        if self.tail.is_empty() {
-            // An empty slice would still hold the allocation.
-            self.tail = Bytes::new();
+        if taken < frames.len() {
+            let of_buffer = taken.min(buffered.len());
+            frames.written += of_buffer;
+            if let Some(tail) = &mut frames.tail {
+                tail.advance(taken - of_buffer);
+            }
+        } else if let Some(frames) = self.0.take() {
+            give_back(frames);
         }
         Poll::Ready(Ok(()))
     }
 
     /// Gives the thread's buffer back, and lets go of the tail, which may share a read buffer.
     /// What is unwritten moves to an allocation of its own size.
+    #[inline]
     pub(super) fn release(&mut self) {
-        let is_compact = self.buffer.capacity() <= self.len() + self.len() / 4;
-        if !is_compact || !self.tail.is_empty() {
-            self.move_to(Vec::with_capacity(self.len()));
+        let Some(frames) = &self.0 else { return };
+        let len = frames.len();
+        if frames.buffer.capacity() > len + len / 4 || frames.tail.is_some() {
+            self.move_to(Frames::with_capacity(len));
         }
     }
 
-    /// The buffer, with the tail in it, for appending.
-    fn end(&mut self) -> &mut Vec<u8> {
-        if self.buffer.capacity() < BUFFER_BYTES {
-            let spare = SPARES.with_borrow_mut(Vec::pop);
-            self.move_to(spare.unwrap_or_else(|| Vec::with_capacity(BUFFER_BYTES)));
+    /// The frames in a full-sized buffer, with the tail in it, for appending.
+    #[inline]
+    fn end(&mut self) -> &mut Frames {
+        if self.0.as_ref().is_some_and(|frames| frames.buffer.capacity() < BUFFER_BYTES) {
+            self.move_to(borrow());
         }
-        if self.written > 0 {
-            self.buffer.drain(..mem::take(&mut self.written));
+        let frames = self.0.get_or_insert_with(borrow);
+        if frames.written > 0 || frames.tail.is_some() {
+            frames.flatten();
         }
-        if !self.tail.is_empty() {
-            self.buffer.extend_from_slice(&mem::take(&mut self.tail));
-        }
-        &mut self.buffer
+        frames
     }
 
-    fn move_to(&mut self, mut storage: Vec<u8>) {
-        storage.extend_from_slice(&self.buffer[mem::take(&mut self.written)..]);
-        storage.extend_from_slice(&mem::take(&mut self.tail));
-        let mut old = mem::replace(&mut self.buffer, storage);
-        if (BUFFER_BYTES..=2 * BUFFER_BYTES).contains(&old.capacity()) {
-            old.clear();
-            SPARES.with_borrow_mut(|spares| {
-                if spares.len() < MAX_SPARES {
-                    spares.push(old);
-                }
-            });
+    fn move_to(&mut self, mut storage: Box<Frames>) {
+        if let Some(old) = self.0.take() {
+            storage.buffer.extend_from_slice(old.buffered());
+            storage.buffer.extend_from_slice(old.tail());
+            give_back(old);
         }
+        self.0 = Some(storage);
+    }
+}
+
+impl Frames {
+    fn with_capacity(bytes: usize) -> Box<Self> {
+        Box::new(Self { buffer: Vec::with_capacity(bytes), written: 0, tail: None })
+    }
+
+    fn len(&self) -> usize {
+        self.buffer.len() - self.written + self.tail().len()
+    }
+
+    fn buffered(&self) -> &[u8] {
+        &self.buffer[self.written..]
+    }
+
+    fn tail(&self) -> &[u8] {
+        self.tail.as_deref().unwrap_or_default()
+    }
+
+    fn flatten(&mut self) {
+        self.buffer.drain(..mem::take(&mut self.written));
+        if let Some(tail) = self.tail.take() {
+            self.buffer.extend_from_slice(&tail);
+        }
+    }
+}
+
+fn borrow() -> Box<Frames> {
+    SPARES.with_borrow_mut(Vec::pop).unwrap_or_else(|| Frames::with_capacity(BUFFER_BYTES))
+}
+
+fn give_back(mut frames: Box<Frames>) {
+    if (BUFFER_BYTES..=2 * BUFFER_BYTES).contains(&frames.buffer.capacity()) {
+        frames.buffer.clear();
+        (frames.written, frames.tail) = (0, None);
+        SPARES.with_borrow_mut(|spares| {
+            if spares.len() < MAX_SPARES {
+                spares.push(frames);
+            }
+        });
     }
 }
