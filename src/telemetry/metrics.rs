@@ -5,6 +5,7 @@ use metrics::{
     Counter, Gauge, Histogram, counter, describe_counter, describe_gauge, describe_histogram,
     gauge, histogram,
 };
+use parking_lot::Mutex;
 use std::{collections::BTreeMap, time::Duration};
 
 const ERRORS: &str = "sovereign_errors_total";
@@ -34,6 +35,8 @@ pub(crate) struct Metrics {
     #[cfg(feature = "tls")]
     tls_failures: Counter,
     errors: BTreeMap<ErrorCode, Counter>,
+    /// Each is looked up at its first use, so that no series shows before it has counted.
+    closes: Mutex<BTreeMap<Option<u16>, Counter>>,
 }
 
 impl Metrics {
@@ -109,6 +112,7 @@ impl Metrics {
             errors: sovereign
                 .map(|entry| (entry.code, counter!(ERRORS, "code" => entry.code.to_string())))
                 .collect(),
+            closes: Mutex::default(),
         }
     }
 
@@ -132,12 +136,14 @@ impl Metrics {
 
     /// A client chooses its own close code, so only the known ones become labels.
     pub(super) fn closed(&self, code: Option<CloseCode>) {
-        let label = match code {
-            Some(code) if code.entry().is_some() => code.to_string(),
-            Some(_) => "other".into(),
-            None => "none".into(),
+        const OTHER: u16 = 0;
+        let known = code.map(|code| if code.entry().is_some() { code.get() } else { OTHER });
+        let look_up = || match known {
+            None => counter!(CLOSES, "code" => "none"),
+            Some(OTHER) => counter!(CLOSES, "code" => "other"),
+            Some(code) => counter!(CLOSES, "code" => code.to_string()),
         };
-        counter!(CLOSES, "code" => label).increment(1);
+        self.closes.lock().entry(known).or_insert_with(look_up).increment(1);
     }
 
     pub(super) fn error(&self, code: ErrorCode) {
