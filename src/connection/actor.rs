@@ -24,18 +24,22 @@ struct Actor<H: Handler> {
     conn: Connection<H::State>,
 }
 
-/// Starts the actor of an admitted connection. The task ends when the socket is closed.
+/// Starts the actor of an admitted connection. The task ends when the socket is closed, or if there is none.
 pub(crate) fn spawn<H: Handler>(
     handler: Arc<H>,
-    stream: Upgraded,
+    stream: impl Future<Output = Option<Upgraded>> + Send + 'static,
     registration: Registration,
     state: H::State,
 ) -> JoinHandle<DisconnectReason> {
-    let driver = Driver::new(stream, registration.queue.clone(), Some(&registration));
-    let conn = Connection { registration, request: Request::default(), state };
-    let mut actor = Actor { handler, driver, conn };
-    // The handler's futures are boxed while they run, so that an idle connection has no room for them.
+    // Each stage's future is boxed while it runs, so that an idle connection has no room for any.
+    let start = Box::pin(async move {
+        let driver = Driver::new(stream.await?, registration.queue.clone(), Some(&registration));
+        let conn = Connection { registration, request: Request::default(), state };
+        Some(Actor { handler, driver, conn })
+    });
     let life = async move {
+        let mut started = start.await;
+        let Some(actor) = &mut started else { return DisconnectReason::ConnectionLost };
         Box::pin(actor.connect()).await;
         loop {
             let Some(request) = poll_fn(|cx| actor.driver.poll_request(cx)).await else { break };

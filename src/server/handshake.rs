@@ -6,7 +6,7 @@ use crate::{
     headers::{SUBPROTOCOL, has_token, list, only_value},
 };
 use http::{
-    HeaderValue, Method, Response, StatusCode, Version,
+    HeaderMap, HeaderValue, Method, Response, StatusCode, Version,
     header::{
         ALLOW, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, ORIGIN, RETRY_AFTER,
         SEC_WEBSOCKET_ACCEPT, SEC_WEBSOCKET_KEY, SEC_WEBSOCKET_PROTOCOL, SEC_WEBSOCKET_VERSION,
@@ -31,22 +31,22 @@ pub(super) struct BadRequest {
 /// The answer that opens the WebSocket, for a request that may be upgraded.
 pub(super) fn accept(request: &Parts, config: &Config) -> Result<Response<String>, BadRequest> {
     let headers = &request.headers;
-    let mut response = if is_extended_connect(request) {
-        Response::builder()
-    } else {
+    let mut answer = HeaderMap::with_capacity(4);
+    let mut status = StatusCode::OK;
+    if !is_extended_connect(request) {
         check_upgrade(request)?;
-        Response::builder()
-            .status(StatusCode::SWITCHING_PROTOCOLS)
-            .header(CONNECTION, "Upgrade")
-            .header(UPGRADE, "websocket")
-    };
+        status = StatusCode::SWITCHING_PROTOCOLS;
+        answer.insert(CONNECTION, const { HeaderValue::from_static("Upgrade") });
+        answer.insert(UPGRADE, const { HeaderValue::from_static("websocket") });
+    }
     if !has_token(headers, SEC_WEBSOCKET_VERSION, "13") {
         return refuse(StatusCode::UPGRADE_REQUIRED, "Sec-WebSocket-Version must be 13");
     }
     if request.version == Version::HTTP_11 {
         match only_value(headers, SEC_WEBSOCKET_KEY) {
             Some(key) if is_base64_of_16_bytes(key) => {
-                response = response.header(SEC_WEBSOCKET_ACCEPT, derive_accept_key(key));
+                let accept = derive_accept_key(key).try_into().expect("base64 is ASCII");
+                answer.insert(SEC_WEBSOCKET_ACCEPT, accept);
             }
             _ => {
                 return refuse(
@@ -57,14 +57,16 @@ pub(super) fn accept(request: &Parts, config: &Config) -> Result<Response<String
         }
     }
     if list(headers, SEC_WEBSOCKET_PROTOCOL).any(|item| item == SUBPROTOCOL.as_bytes()) {
-        response = response.header(SEC_WEBSOCKET_PROTOCOL, SUBPROTOCOL);
+        answer.insert(SEC_WEBSOCKET_PROTOCOL, const { HeaderValue::from_static(SUBPROTOCOL) });
     } else if list(headers, SEC_WEBSOCKET_PROTOCOL).next().is_some() {
         return refuse(StatusCode::BAD_REQUEST, "The only subprotocol served is sovereign.v1");
     }
     if !headers.get_all(ORIGIN).iter().all(|origin| config.allows_origin(origin.as_bytes())) {
         return refuse(StatusCode::FORBIDDEN, "This origin is not allowed");
     }
-    Ok(response.body(String::new()).expect("every header is ASCII"))
+    let mut response = Response::default();
+    (*response.status_mut(), *response.headers_mut()) = (status, answer);
+    Ok(response)
 }
 
 /// A WebSocket over HTTP/2 (RFC 8441). Only a `CONNECT` that names a `:protocol` may have a path.

@@ -107,7 +107,12 @@ impl<H: Handler> Server<H> {
         let stream = upgraded::from_any(stream);
         match self.hub.register(address) {
             Ok(registration) => {
-                let actor = connection::spawn(self.handler.clone(), stream, registration, state);
+                let actor = connection::spawn(
+                    self.handler.clone(),
+                    async { Some(stream) },
+                    registration,
+                    state,
+                );
                 actor.await.unwrap_or(DisconnectReason::ConnectionLost)
             }
             Err(refusal) => {

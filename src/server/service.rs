@@ -12,6 +12,7 @@ use crate::{
     error::Error,
     hub::Registration,
     sanctions::Refusal,
+    transport::Upgraded,
 };
 use futures_util::future::BoxFuture;
 use http::{Request, Response, StatusCode, request::Parts};
@@ -19,7 +20,7 @@ use hyper::upgrade::OnUpgrade;
 use std::{
     convert::Infallible,
     fmt,
-    sync::{Once, OnceLock},
+    sync::{Arc, Once, OnceLock},
     task::{Context, Poll},
 };
 
@@ -69,7 +70,8 @@ impl<H: Handler> UpgradeService<H> {
         };
         let mut response = match self.admit(&admission).await {
             Ok((registration, state)) => {
-                tokio::spawn(self.server.open_after(upgrade, registration, state));
+                let stream = upgraded_in_time(upgrade, context.clone());
+                connection::spawn(self.server.handler, stream, registration, state);
                 switching
             }
             Err(error) => rest_response(&error),
@@ -117,15 +119,9 @@ impl<H: Handler> UpgradeService<H> {
     }
 }
 
-impl<H: Handler> Server<H> {
-    async fn open_after(self, upgrade: OnUpgrade, registration: Registration, state: H::State) {
-        let context = self.hub.context();
-        if let Ok(Ok(upgraded)) =
-            context.clock.timeout(context.config().handshake_timeout, upgrade).await
-        {
-            connection::spawn(self.handler, upgraded::from_hyper(upgraded), registration, state);
-        }
-    }
+async fn upgraded_in_time(upgrade: OnUpgrade, context: Arc<ServerContext>) -> Option<Upgraded> {
+    let outcome = context.clock.timeout(context.config().handshake_timeout, upgrade).await;
+    Some(upgraded::from_hyper(outcome.ok()?.ok()?))
 }
 
 impl<H> Clone for UpgradeService<H> {

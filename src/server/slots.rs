@@ -1,7 +1,10 @@
 //! The sockets in their handshake. When slots run short, the address that holds most of them pays.
 
 use crate::ids::Network;
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::Duration,
+};
 use tokio::task::{AbortHandle, Id, JoinSet};
 
 /// A socket gets this long in any case, so that a crowd of honest clients only queues.
@@ -13,7 +16,7 @@ const BATCH_FRACTION: usize = 16;
 #[derive(Default)]
 pub(super) struct Slots {
     tasks: JoinSet<()>,
-    taken: HashMap<Id, Slot>,
+    taken: BTreeMap<Id, Slot>,
 }
 
 struct Slot {
