@@ -79,11 +79,14 @@ impl<H: Handler> Actor<H> {
         let mut stopwatch = driver.start_stopwatch();
         loop {
             conn.learn_of_login(driver);
-            match driver.protocol.check(&conn.request) {
-                Ok(message) => {
+            match driver.protocol.check_in_place(&conn.request) {
+                Ok(checked) => {
                     let outcome = {
                         let span = conn.call_span();
-                        let call = async { handler.on_checked_message(conn, message).await };
+                        let call = async {
+                            let message = checked.message(&conn.request);
+                            handler.on_checked_message(conn, message).await
+                        };
                         let mut call = pin!(Some(call));
                         poll_fn(|cx| {
                             span.in_scope(|| {
@@ -156,11 +159,13 @@ impl<S> Connection<S> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn call_span(&self) -> Span {
-        if !traces_calls() {
-            return Span::none();
-        }
+        if traces_calls() { self.new_call_span() } else { Span::none() }
+    }
+
+    #[inline(never)]
+    fn new_call_span(&self) -> Span {
         let request = (self.request_type() != 0).then(|| (self.request_type(), self.request_id()));
         self.origin().call_span(request)
     }

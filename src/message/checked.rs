@@ -2,11 +2,11 @@
 
 use super::{
     ClientMessage, RawMessage, Request, ServerMessage,
-    fields::{Fields, Malformed},
+    fields::{Fields, Malformed, Place},
     payload_layout,
 };
 use bytes::Bytes;
-use std::{fmt, ops::Range};
+use std::fmt;
 
 /// The fields of a client's payload, by number. All of them are length-delimited.
 pub(super) struct Layout {
@@ -25,20 +25,33 @@ pub(super) struct Layout {
 pub struct CheckedMessage {
     request: Request,
     /// Where in the payload it lies.
-    conversation_id: Option<Range<usize>>,
+    conversation_id: Option<Place>,
 }
 
-impl CheckedMessage {
-    /// `None` if the payload is not the message that its type names.
+/// The proof that a request's payload is the message that its type names.
+#[derive(Clone, Copy)]
+pub(crate) struct Checked {
+    conversation_id: Option<Place>,
+}
+
+impl Checked {
     #[inline]
-    pub(crate) fn check(request: Request) -> Option<Self> {
+    pub(crate) fn new(request: &Request) -> Option<Self> {
         let conversation_id = match payload_layout(request.type_number) {
             Some(layout) => layout.check(request.payload()).ok()?,
             None => None,
         };
-        Some(Self { request, conversation_id })
+        Some(Self { conversation_id })
     }
 
+    /// `request` must be the one that was checked.
+    #[inline]
+    pub(crate) fn message(self, request: &Request) -> CheckedMessage {
+        CheckedMessage { request: request.clone(), conversation_id: self.conversation_id }
+    }
+}
+
+impl CheckedMessage {
     /// The envelope's type.
     #[inline]
     pub fn type_number(&self) -> i32 {
@@ -53,7 +66,7 @@ impl CheckedMessage {
     /// The conversation that the message is for, if its type has a `conversation_id`.
     #[inline]
     pub fn conversation_id(&self) -> Option<&str> {
-        str::from_utf8(&self.request.payload()[self.conversation_id.clone()?]).ok()
+        str::from_utf8(&self.request.payload()[self.conversation_id?.range()]).ok()
     }
 
     /// The whole envelope as it arrived, unknown fields included.
@@ -79,8 +92,9 @@ impl CheckedMessage {
 
 impl Layout {
     /// Accepts only what prost would decode, and finds the conversation's id.
-    fn check(&self, payload: &[u8]) -> Result<Option<Range<usize>>, Malformed> {
-        let mut conversation_id = if self.conversation_id == 0 { None } else { Some(0..0) };
+    fn check(&self, payload: &[u8]) -> Result<Option<Place>, Malformed> {
+        let mut conversation_id =
+            if self.conversation_id == 0 { None } else { Some(Place::default()) };
         let mut fields = Fields::new(payload);
         while let Some(key) = fields.next_key()? {
             if key.number() == self.conversation_id {

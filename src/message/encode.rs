@@ -57,13 +57,16 @@ pub(crate) struct Outgoing<'a> {
 
 impl<'a> Outgoing<'a> {
     /// A push has an empty `id`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(
         message: &'a ServerMessage,
         id: &'a [u8],
         limit: usize,
     ) -> Result<Self, SendError> {
-        let (type_number, payload_len) = message.type_and_len();
+        let (type_number, payload_len) = match message {
+            ServerMessage::Raw(raw) => (raw.type_number, raw.payload.len()),
+            typed => typed.type_and_len(),
+        };
         if type_number <= 0
             || [MessageType::Error, MessageType::AuthError].map(i32::from).contains(&type_number)
         {
@@ -80,7 +83,9 @@ impl<'a> Outgoing<'a> {
     #[inline]
     pub(crate) fn write_start(&self, out: &mut Vec<u8>) {
         write_head(self.type_number, self.id, self.payload_len, out);
-        self.message.write_typed_payload(out);
+        if !matches!(self.message, ServerMessage::Raw(_)) {
+            self.message.write_typed_payload(out);
+        }
     }
 
     /// The end of the envelope, which is encoded already and so need not be copied.
@@ -137,7 +142,7 @@ fn envelope_len(type_number: i32, id: &[u8], payload_len: usize) -> usize {
 }
 
 /// Writes what `Envelope::encode` would, up to the payload's first byte.
-#[inline]
+#[inline(always)]
 fn write_head(type_number: i32, id: &[u8], payload_len: usize, out: &mut Vec<u8>) {
     const TYPE_KEY: u8 = 1 << 3;
     const ID_KEY: u8 = 2 << 3 | 2;

@@ -21,6 +21,19 @@ pub(super) struct Fields<'a> {
     len: usize,
 }
 
+/// Where in a message a value lies. It is small, because a request is moved many times.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Place {
+    start: u32,
+    end: u32,
+}
+
+impl Place {
+    pub(super) fn range(self) -> Range<usize> {
+        self.start as usize..self.end as usize
+    }
+}
+
 /// A field's number and how its value is encoded.
 #[derive(Clone, Copy)]
 pub(super) struct Key(u32);
@@ -65,16 +78,15 @@ impl<'a> Fields<'a> {
         Ok(value as i32)
     }
 
-    /// Where in the message the value lies.
     #[inline(always)]
-    pub(super) fn bytes(&mut self, key: Key) -> Result<Range<usize>, Malformed> {
+    pub(super) fn bytes(&mut self, key: Key) -> Result<Place, Malformed> {
         let value = self.next_slice(key)?;
         Ok(self.place_of_last(value))
     }
 
     /// Like [`bytes`](Self::bytes), for a value that must be UTF-8.
     #[inline(always)]
-    pub(super) fn text(&mut self, key: Key) -> Result<Range<usize>, Malformed> {
+    pub(super) fn text(&mut self, key: Key) -> Result<Place, Malformed> {
         let value = self.next_slice(key)?;
         if value.is_ascii() || str::from_utf8(value).is_ok() {
             Ok(self.place_of_last(value))
@@ -98,9 +110,9 @@ impl<'a> Fields<'a> {
         self.rest.split_off(..len).ok_or(Malformed)
     }
 
-    fn place_of_last(&self, value: &[u8]) -> Range<usize> {
+    fn place_of_last(&self, value: &[u8]) -> Place {
         let end = self.len - self.rest.len();
-        end - value.len()..end
+        Place { start: (end - value.len()) as u32, end: end as u32 }
     }
 
     #[inline(always)]

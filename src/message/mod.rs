@@ -6,6 +6,7 @@ mod encode;
 mod fields;
 mod request;
 
+pub(crate) use checked::Checked;
 pub use checked::CheckedMessage;
 pub use closing::Closing;
 pub(crate) use closing::{banned, unavailable};
@@ -111,6 +112,7 @@ macro_rules! server_messages {
                 }
             }
 
+            #[inline(never)]
             fn type_and_len(&self) -> (i32, usize) {
                 match self {
                     $(Self::$name(message) => (MessageType::$name.into(), message.encoded_len()),)*

@@ -1,10 +1,9 @@
 //! An incoming envelope, and where its answer goes.
 
-use super::fields::{Fields, Malformed};
+use super::fields::{Fields, Malformed, Place};
 use crate::proto::{Envelope, MessageType};
 use bytes::Bytes;
 use prost::Message;
-use std::ops::Range;
 
 /// A well-formed envelope whose payload has not been looked at.
 #[derive(Clone, Debug, Default)]
@@ -13,8 +12,8 @@ pub struct Request {
     pub type_number: i32,
     /// Shares the buffer that it was read into.
     envelope: Bytes,
-    id: Range<usize>,
-    payload: Range<usize>,
+    id: Place,
+    payload: Place,
 }
 
 /// The type and id among the fields that are complete within an envelope's first bytes.
@@ -48,18 +47,18 @@ impl Request {
     /// The client's id for the request.
     #[inline]
     pub fn id(&self) -> &str {
-        str::from_utf8(&self.envelope[self.id.clone()]).expect("it was checked when parsed")
+        str::from_utf8(self.id_bytes()).expect("it was checked when parsed")
     }
 
     /// The [`id`](Self::id), without the cost of proving again that it is text.
     #[inline]
     pub(crate) fn id_bytes(&self) -> &[u8] {
-        &self.envelope[self.id.clone()]
+        &self.envelope[self.id.range()]
     }
 
     /// The length of [`id`](Self::id) in bytes.
     pub fn id_len(&self) -> usize {
-        self.id.len()
+        self.id.range().len()
     }
 
     /// The whole envelope, as it arrived.
@@ -71,19 +70,19 @@ impl Request {
     /// The payload, to read.
     #[inline]
     pub fn payload(&self) -> &[u8] {
-        &self.envelope[self.payload.clone()]
+        &self.envelope[self.payload.range()]
     }
 
     /// The payload, sharing the envelope's buffer.
     pub fn shared_payload(&self) -> Bytes {
-        self.envelope.slice(self.payload.clone())
+        self.envelope.slice(self.payload.range())
     }
 
     /// Like [`shared_payload`](Self::shared_payload), without counting a further reference.
     #[inline]
     pub fn into_payload(mut self) -> Bytes {
-        self.envelope.truncate(self.payload.end);
-        bytes::Buf::advance(&mut self.envelope, self.payload.start);
+        self.envelope.truncate(self.payload.range().end);
+        bytes::Buf::advance(&mut self.envelope, self.payload.range().start);
         self.envelope
     }
 
@@ -115,8 +114,10 @@ impl Request {
 
 /// The type, and where the id and the payload lie.
 #[inline(always)]
-fn locate_fields(envelope: &[u8]) -> Result<(i32, Range<usize>, Range<usize>), Malformed> {
-    let (mut type_number, mut id, mut payload) = (0, 0..0, 0..0);
+fn locate_fields(envelope: &[u8]) -> Result<(i32, Place, Place), Malformed> {
+    let (mut type_number, mut id, mut payload) = Default::default();
+    // protobuf allows 2 GiB, and a `Place` holds no more than twice that.
+    u32::try_from(envelope.len()).map_err(|_| Malformed)?;
     let mut fields = Fields::new(envelope);
     while let Some(key) = fields.next_key()? {
         match key.number() {

@@ -53,7 +53,7 @@ impl Limiter {
     }
 
     /// Takes a token for a message. One without a `size` is no well-formed envelope.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take(
         &mut self,
         config: &Config,

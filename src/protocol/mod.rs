@@ -15,7 +15,7 @@ pub use lateness::Lateness;
 use crate::{
     config::Config,
     error::{CloseCode, DisconnectReason, Error, ErrorCode},
-    message::{CheckedMessage, Closing, Peek, ReplyTo, Request, banned, is_unambiguous},
+    message::{Checked, Closing, Peek, ReplyTo, Request, banned, is_unambiguous},
     proto::{MessageType, Ping, Pong},
     time::Time,
 };
@@ -91,6 +91,7 @@ impl Protocol {
     }
 
     /// Only a well-formed envelope has a `size`.
+    #[inline(always)]
     fn take_token(&mut self, type_number: i32, size: Option<usize>, now: Time) -> Token {
         self.limiter.take(&self.config, type_number, size, now, &mut self.lateness)
     }
@@ -114,10 +115,16 @@ impl Protocol {
         }
     }
 
+    /// The message that a handler would get for `request`.
+    #[cfg(feature = "internals")]
+    pub fn check(&self, request: &Request) -> Result<crate::CheckedMessage, Error> {
+        Ok(self.check_in_place(request)?.message(request))
+    }
+
     /// Applies the remaining rules, once the requests before this one have been handled: one of
     /// those may be the login.
     #[inline]
-    pub fn check(&self, request: &Request) -> Result<CheckedMessage, Error> {
+    pub(crate) fn check_in_place(&self, request: &Request) -> Result<Checked, Error> {
         if self.deadlines.login != Login::Done
             && !request.is_auth()
             && !self.config.types_before_login.contains(&request.type_number)
@@ -125,7 +132,7 @@ impl Protocol {
             return Err(Error::new(ErrorCode::UNKNOWN_MESSAGE_TYPE)
                 .with_message("Log in first: authentication is required"));
         }
-        CheckedMessage::check(request.clone()).ok_or_else(|| ErrorCode::MALFORMED_MESSAGE.into())
+        Checked::new(request).ok_or_else(|| ErrorCode::MALFORMED_MESSAGE.into())
     }
 
     /// Counts 3004s towards a ban.
@@ -201,7 +208,7 @@ impl Protocol {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_for_handler(&self, request: &Request) -> bool {
         request.id_len() <= self.config.max_request_id_bytes
             && self.config.is_for_handler(request.type_number)
