@@ -29,7 +29,7 @@ impl Timer {
         Self { now, paused, sleep: Box::pin(sleep_until(clock.instant_of(now))), set_for: None }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(&mut self, clock: &Clock) -> Lap {
         let before = mem::replace(&mut self.now, clock.now());
         let paused_before = mem::replace(&mut self.paused, clock.paused(self.now));

@@ -38,7 +38,7 @@ pub(super) fn whole_binary(input: &[u8], role: Role) -> Option<WholeBinary> {
 }
 
 /// Appends the header of an unmasked binary message of `len` bytes.
-#[inline]
+#[inline(always)]
 pub(super) fn write_binary(len: usize, out: &mut Vec<u8>) {
     if len < LENGTH_IN_2_BYTES.into() {
         out.extend_from_slice(&[FINAL_BINARY, len as u8]);

@@ -58,7 +58,7 @@ impl Input {
     }
 
     /// Consumes a header of `start` bytes and a payload of `len`, and returns that unmasked.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_payload(
         &mut self,
         start: usize,
@@ -81,7 +81,7 @@ impl Input {
     }
 
     /// Reads at most `limit` bytes.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll_fill(
         &mut self,
         cx: &mut Context<'_>,

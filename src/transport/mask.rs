@@ -1,7 +1,7 @@
 //! Removes a client's mask from a payload.
 
 /// Works on blocks of a fixed size, which the compiler turns into vector instructions.
-#[inline]
+#[inline(always)]
 pub(super) fn unmask(payload: &mut [u8], mask: [u8; 4]) {
     let key = u32::from_ne_bytes(mask);
     let (blocks, rest) = payload.as_chunks_mut::<64>();

@@ -180,6 +180,7 @@ impl Transport {
     }
 
     /// Reads at most `limit` bytes from the socket, and returns how many. 0 is the end of input.
+    #[inline(always)]
     pub fn poll_fill(&mut self, cx: &mut Context<'_>, limit: usize) -> Poll<io::Result<usize>> {
         let read = ready!(self.input.poll_fill(cx, &mut self.socket, limit))?;
         self.needs_input = false;
@@ -283,6 +284,8 @@ impl Transport {
 
     /// Closes the socket, and forgets all input and output.
     pub fn drop_socket(&mut self) {
+        self.forget_input();
+        self.release_buffers();
         *self = Self::new(Box::new(tokio::io::empty()), &[], self.limits);
     }
 

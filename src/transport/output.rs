@@ -155,7 +155,7 @@ impl Output {
     }
 
     /// The frames in a full-sized buffer, with the tail in it, for appending.
-    #[inline]
+    #[inline(always)]
     fn end(&mut self) -> &mut Frames {
         if self.0.as_ref().is_some_and(|frames| frames.buffer.capacity() < BUFFER_BYTES) {
             self.move_to(borrow());
@@ -167,6 +167,7 @@ impl Output {
         frames
     }
 
+    #[cold]
     fn move_to(&mut self, mut storage: Box<Frames>) {
         if let Some(old) = self.0.take() {
             storage.buffer.extend_from_slice(old.buffered());
@@ -194,6 +195,7 @@ impl Frames {
         self.tail.as_deref().unwrap_or_default()
     }
 
+    #[inline(never)]
     fn flatten(&mut self) {
         self.buffer.drain(..mem::take(&mut self.written));
         if let Some(tail) = self.tail.take() {

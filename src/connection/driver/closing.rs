@@ -122,6 +122,7 @@ impl Driver {
     }
 
     /// Takes the steps that `order` and the connection's progress allow. Returns whether there was one.
+    #[cold]
     pub(super) fn follow(&mut self, order: CloseOrder) -> bool {
         let before = (self.order.replace(order), self.intake, self.outflow);
         if order.inbound >= Inbound::Discard {

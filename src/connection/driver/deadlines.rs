@@ -26,47 +26,48 @@ enum Alarm {
 }
 
 impl Driver {
-    /// Reads the clock if the actor has been waiting. Only a pause of the whole server has kept it from its socket.
-    #[inline]
+    /// Reads the clock if the actor has been waiting.
+    #[inline(always)]
     pub(super) fn resume(&mut self) {
-        if !mem::take(&mut self.is_parked) {
-            return;
+        if self.is_parked {
+            self.tick();
         }
-        let paused = self.timer.read(&self.queue.context.clock).paused;
-        if !paused.is_zero() {
-            self.protocol.lateness.stand_still(paused);
-            // After an older pause nothing was waiting, or the actor would have been woken.
-            if !self.context().clock.lag(self.timer.now).is_zero() {
-                self.protocol.lateness.fall_behind(self.timer.now - paused - LONGEST_GAP);
-            }
+    }
+
+    /// Reads the clock, and forgives the client the time in which its socket was left unread.
+    pub(in crate::connection) fn tick(&mut self) {
+        let lap = self.timer.read(&self.queue.context.clock);
+        match mem::take(&mut self.is_parked) {
+            // While the actor waits, only a pause of the whole server keeps it from its socket.
+            true if !lap.paused.is_zero() => self.forgive_pause(lap.paused),
+            // Its work is mostly the handler's, which may have blocked the thread.
+            false if lap.length >= BLOCKING => self.forgive_blocking(lap.length),
+            _ => {}
         }
     }
 
     #[cold]
-    fn warn_of_blocking(&self, length: Duration) {
+    fn forgive_pause(&mut self, length: Duration) {
+        self.protocol.lateness.stand_still(length);
+        // After an older pause nothing was waiting, or the actor would have been woken.
+        if !self.context().clock.lag(self.timer.now).is_zero() {
+            self.protocol.lateness.fall_behind(self.timer.now - length - LONGEST_GAP);
+        }
+    }
+
+    #[cold]
+    fn forgive_blocking(&mut self, length: Duration) {
         if length >= Duration::from_secs(1) {
             let what = format_args!(
                 "a call has blocked its thread for {length:.1?}; give such work to spawn_blocking"
             );
             self.context().telemetry.trouble(self.queue.address, &what);
         }
-    }
-
-    /// Reads the clock after work, which is mostly the handler's, and may have blocked the thread.
-    #[inline]
-    pub(in crate::connection) fn tick(&mut self) {
-        if self.is_parked {
-            return self.resume();
-        }
-        let length = self.timer.read(&self.queue.context.clock).length;
-        if length >= BLOCKING {
-            self.warn_of_blocking(length);
-            self.protocol.lateness.stand_still(length);
-            self.protocol.lateness.fall_behind(self.timer.now - length);
-            // It is no fault of the client's, but it is the call's own time.
-            if let Call::Pending { deadline } = &mut self.call {
-                *deadline = *deadline - length;
-            }
+        self.protocol.lateness.stand_still(length);
+        self.protocol.lateness.fall_behind(self.timer.now - length);
+        // It is no fault of the client's, but it is the call's own time.
+        if let Call::Pending { deadline } = &mut self.call {
+            *deadline = *deadline - length;
         }
     }
 

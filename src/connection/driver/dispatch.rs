@@ -13,11 +13,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 impl Driver {
     /// The next request for a free handler, if there is one without touching the socket.
-    #[inline]
+    #[inline(always)]
     pub(in crate::connection) fn next_request(&mut self) -> Option<Request> {
-        if self.must_advance() || (self.transport.needs_input() && self.read_ahead.is_empty()) {
+        if (self.transport.needs_input() && self.read_ahead.is_empty()) || self.must_advance() {
             return None;
         }
+        self.take_request()
+    }
+
+    #[inline(never)]
+    fn take_request(&mut self) -> Option<Request> {
         // The usual message: nothing waits before it, it is whole, and it is for the handler.
         if self.read_ahead.is_empty()
             && self.blocked_since.is_none()

@@ -83,6 +83,7 @@ impl Driver {
     }
 
     /// Call it when the buffers are released. An idle connection has nothing to report.
+    #[inline]
     pub(super) fn report_holding(&mut self) {
         let (bytes, reserved) = (self.held_bytes(), self.reserved_bytes());
         let waits_for_client =
@@ -130,6 +131,7 @@ impl Driver {
 
     /// Returns true once `bytes` are reserved. While memory is short it asks only for a message
     /// that can go straight to the handler, because nothing can take back one that waits.
+    #[inline(never)]
     fn reserve(&mut self, cx: &mut Context<'_>, bytes: usize, is_short: bool) -> bool {
         let may_ask = !is_short
             || (self.call == Call::None && self.read_ahead.is_empty() && self.takes_calls());
