@@ -5,11 +5,13 @@
 
 use crate::time::Time;
 use std::{
+    future::poll_fn,
     pin::pin,
     sync::atomic::{
         AtomicI64, AtomicU64,
         Ordering::{Acquire, Relaxed, Release},
     },
+    task::Poll,
     time::{Duration, SystemTime},
 };
 use tokio::time::{Instant, error::Elapsed, timeout_at};
@@ -127,12 +129,12 @@ impl Clock {
     }
 
     /// Like tokio's `timeout`, but pauses do not count.
-    pub(crate) async fn timeout<F: Future>(
+    pub(crate) fn timeout<F: Future>(
         &self,
         limit: Duration,
         work: F,
-    ) -> Result<F::Output, Elapsed> {
-        self.timeout_with_grace(limit, Duration::MAX, work).await
+    ) -> impl Future<Output = Result<F::Output, Elapsed>> {
+        self.timeout_with_grace(limit, Duration::MAX, work)
     }
 
     /// Like [`timeout`](Self::timeout), but pauses add at most `grace` to the time that is left when they end.
@@ -142,7 +144,12 @@ impl Clock {
         grace: Duration,
         work: F,
     ) -> Result<F::Output, Elapsed> {
-        let (mut work, start) = (pin!(work), self.now());
+        let mut work = pin!(work);
+        // Most work is done at once, and needs no timer.
+        if let Poll::Ready(output) = poll_fn(|cx| Poll::Ready(work.as_mut().poll(cx))).await {
+            return Ok(output);
+        }
+        let start = self.now();
         let (mut deadline, mut paused) = (start + limit, self.paused(start));
         loop {
             let elapsed = match timeout_at(self.instant_of(deadline), &mut work).await {

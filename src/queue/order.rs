@@ -80,7 +80,8 @@ impl SendQueue {
             let error = error
                 .as_ref()
                 .map(|error| encode_error(error, &reply_to, self.config.max_envelope_bytes));
-            state.farewell = Some(Box::new(Farewell { error, text }));
+            let has_words = error.is_some() || text.is_some();
+            state.farewell = has_words.then(|| Box::new(Farewell { error, text }));
             state.close = Some(CloseOrder { reason, code, inbound, outbound });
         }
         state.attachment = None;

@@ -78,7 +78,7 @@ impl Exchange {
 
     pub(super) async fn serve_plain(mut self, stream: TcpStream, app: impl App) {
         // Until then a silent socket costs no buffer.
-        if let Ok(Ok(())) = self.in_time(stream.readable()).await {
+        if let Ok(Ok(())) = self.in_time(poll_fn(|cx| stream.poll_read_ready(cx))).await {
             Box::pin(self.serve_http(stream, app)).await;
         }
     }

@@ -44,16 +44,16 @@ impl<H: Handler, B> tower_service::Service<Request<B>> for UpgradeService<H> {
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (service, (request, _)) = (self.clone(), request.into_parts());
-        Box::pin(async move { Ok(service.answer(request).await) })
+        let (service, (mut request, _)) = (self.clone(), request.into_parts());
+        Box::pin(async move { Ok(service.answer(&mut request).await) })
     }
 }
 
 impl<H: Handler> UpgradeService<H> {
-    async fn answer(self, mut request: Parts) -> Response<String> {
+    async fn answer(&self, request: &mut Parts) -> Response<String> {
         let context = self.server.hub.context();
-        let address = client_address(&request, &context.config());
-        let (switching, upgrade) = match self.check(&mut request) {
+        let address = client_address(request, &context.config());
+        let (switching, upgrade) = match self.check(request) {
             Ok(accepted) => accepted,
             Err(bad) => {
                 context.telemetry.refused_handshake(address, &bad.error(), bad.why);
@@ -71,7 +71,7 @@ impl<H: Handler> UpgradeService<H> {
         let mut response = match self.admit(&admission).await {
             Ok((registration, state)) => {
                 let stream = upgraded_in_time(upgrade, context.clone());
-                connection::spawn(self.server.handler, stream, registration, state);
+                connection::spawn(self.server.handler.clone(), stream, registration, state);
                 switching
             }
             Err(error) => rest_response(&error),
