@@ -68,12 +68,19 @@ pub fn generate(out: &Path) -> Result<(), Box<dyn Error>> {
 
 /// The `Layout` by which a client's payload is checked without being decoded.
 fn layout(payload: &DescriptorProto) -> Result<String, String> {
-    let (mut text, mut bytes, mut conversation_id) = (Vec::new(), Vec::new(), 0);
+    let (mut text, mut bytes, mut conversation_id) = (0_u64, 0_u64, 0);
     for field in &payload.field {
+        let Some(bit) = 1_u64.checked_shl(field.number() as u32) else {
+            return Err(format!(
+                "{}.{}: `Layout` holds field numbers below 64",
+                payload.name(),
+                field.name()
+            ));
+        };
         match field.r#type() {
             Type::String if field.name() == "conversation_id" => conversation_id = field.number(),
-            Type::String => text.push(field.number()),
-            Type::Bytes => bytes.push(field.number()),
+            Type::String => text |= bit,
+            Type::Bytes => bytes |= bit,
             _ => {
                 let (message, field) = (payload.name(), field.name());
                 return Err(format!(
@@ -83,6 +90,6 @@ fn layout(payload: &DescriptorProto) -> Result<String, String> {
         }
     }
     Ok(format!(
-        "Layout {{ text: &{text:?}, bytes: &{bytes:?}, conversation_id: {conversation_id} }}"
+        "Layout {{ text: {text:#b}, bytes: {bytes:#b}, conversation_id: {conversation_id} }}"
     ))
 }

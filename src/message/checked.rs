@@ -8,10 +8,10 @@ use super::{
 use bytes::Bytes;
 use std::fmt;
 
-/// The fields of a client's payload, by number. All of them are length-delimited.
+/// The fields of a client's payload, each as the bit of its number. All of them are length-delimited.
 pub(super) struct Layout {
-    pub text: &'static [u32],
-    pub bytes: &'static [u32],
+    pub text: u64,
+    pub bytes: u64,
     /// 0 if it has none.
     pub conversation_id: u32,
 }
@@ -69,6 +69,13 @@ impl CheckedMessage {
         str::from_utf8(&self.request.payload()[self.conversation_id?.range()]).ok()
     }
 
+    /// Spares a caller that looks for one prefix the proof that the rest is text.
+    #[cfg(feature = "cli")]
+    pub(crate) fn conversation_starts_with(&self, prefix: &str) -> bool {
+        let id = &self.request.payload()[self.conversation_id.unwrap_or_default().range()];
+        id.starts_with(prefix.as_bytes())
+    }
+
     /// The whole envelope as it arrived, unknown fields included.
     pub fn envelope(&self) -> &Bytes {
         self.request.envelope()
@@ -97,11 +104,12 @@ impl Layout {
             if self.conversation_id == 0 { None } else { Some(Place::default()) };
         let mut fields = Fields::new(payload);
         while let Some(key) = fields.next_key()? {
+            let bit = 1_u64.unbounded_shl(key.number());
             if key.number() == self.conversation_id {
                 conversation_id = Some(fields.text(key)?);
-            } else if self.text.contains(&key.number()) {
+            } else if self.text & bit != 0 {
                 fields.text(key)?;
-            } else if self.bytes.contains(&key.number()) {
+            } else if self.bytes & bit != 0 {
                 fields.bytes(key)?;
             } else {
                 fields.skip(key)?;

@@ -80,7 +80,7 @@ impl<'a> Outgoing<'a> {
     }
 
     /// Appends the envelope, but for its [`rest`](Self::rest).
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write_start(&self, out: &mut Vec<u8>) {
         write_head(self.type_number, self.id, self.payload_len, out);
         if !matches!(self.message, ServerMessage::Raw(_)) {

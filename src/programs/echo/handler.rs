@@ -7,6 +7,8 @@ use crate::{
 };
 use std::time::Duration;
 
+const REHEARSAL: &str = "error:";
+
 pub struct Echo(pub LoginMode);
 
 impl Handler for Echo {
@@ -21,8 +23,8 @@ impl Handler for Echo {
             // Boxed, so that the usual message does not pay for the size of a login's future.
             return Box::pin(self.on_message(conn, message.decode())).await;
         }
-        if let Some(conversation) = message.conversation_id() {
-            rehearse_error(conversation)?;
+        if message.conversation_starts_with(REHEARSAL) {
+            rehearse_error(message.conversation_id().unwrap_or_default())?;
         }
         Ok(conn.reply(message)?)
     }
@@ -53,7 +55,7 @@ impl Handler for Echo {
 
 /// Fails with the error that a text of the form `error:<code>` asks for.
 fn rehearse_error(text: &str) -> Result<(), Error> {
-    let Some(code) = text.strip_prefix("error:") else { return Ok(()) };
+    let Some(code) = text.strip_prefix(REHEARSAL) else { return Ok(()) };
     Err(match Entry::find(code).or_else(|| ErrorCode::new(code.parse().ok()?).entry()) {
         Some(entry) if entry.code == ErrorCode::RATE_LIMITED => {
             Error::from(*entry).with_retry_after(Duration::from_secs(1))
