@@ -4,7 +4,7 @@ use super::{BUFFER_BYTES, Socket, mask::unmask};
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use std::{
     cell::RefCell,
-    io,
+    io, mem,
     pin::pin,
     task::{Context, Poll},
 };
@@ -29,6 +29,8 @@ pub(super) struct Input(Option<Box<Buffer>>);
 #[derive(Debug)]
 struct Buffer {
     bytes: BytesMut,
+    /// How many of them have been consumed.
+    start: usize,
     /// The size of the allocation behind `bytes`.
     allocated: usize,
 }
@@ -40,11 +42,11 @@ impl Input {
 
     #[inline]
     pub(super) fn unread(&self) -> &[u8] {
-        self.0.as_ref().map_or(&[], |buffer| &buffer.bytes)
+        self.0.as_ref().map_or(&[], |buffer| buffer.unread())
     }
 
     pub(super) fn unread_mut(&mut self) -> &mut [u8] {
-        self.0.as_mut().map_or(&mut [], |buffer| &mut buffer.bytes)
+        self.0.as_mut().map_or(&mut [], |buffer| &mut buffer.bytes[buffer.start..])
     }
 
     pub(super) fn allocated(&self) -> usize {
@@ -53,26 +55,27 @@ impl Input {
 
     pub(super) fn consume(&mut self, len: usize) {
         if let Some(buffer) = &mut self.0 {
-            buffer.bytes.advance(len);
+            buffer.start += len;
         }
     }
 
-    /// Consumes a header of `start` bytes and a payload of `len`, and returns that unmasked.
+    /// Consumes `header` bytes and a payload of `len`, and returns that unmasked.
     #[inline(always)]
     pub(super) fn take_payload(
         &mut self,
-        start: usize,
+        header: usize,
         len: usize,
         mask: Option<[u8; 4]>,
     ) -> Bytes {
-        let bytes = &mut self.0.as_mut().expect("a frame has been read").bytes;
+        let buffer = self.0.as_mut().expect("a frame has been read");
+        let start = buffer.start + header;
         let mut payload = if len >= SHARE_BYTES {
-            bytes.advance(start);
-            bytes.split_to(len)
+            buffer.start = 0;
+            buffer.bytes.advance(start);
+            buffer.bytes.split_to(len)
         } else {
-            let copy = copy_of(&bytes[start..start + len]);
-            bytes.advance(start + len);
-            copy
+            buffer.start = start + len;
+            copy_of(&buffer.bytes[start..buffer.start])
         };
         if let Some(mask) = mask {
             unmask(&mut payload, mask);
@@ -92,23 +95,26 @@ impl Input {
             && !buffer.reclaim()
         {
             let mut full_sized = borrow();
-            full_sized.bytes.extend_from_slice(&buffer.bytes);
+            full_sized.bytes.extend_from_slice(buffer.unread());
             *buffer = full_sized;
         }
         let bytes = &mut self.0.get_or_insert_with(borrow).bytes;
-        let room = bytes.capacity() - bytes.len();
-        pin!(socket.read_buf(&mut bytes.limit(limit.min(room)))).poll(cx)
+        if limit < bytes.capacity() - bytes.len() {
+            pin!(socket.read_buf(&mut bytes.limit(limit))).poll(cx)
+        } else {
+            pin!(socket.read_buf(bytes)).poll(cx)
+        }
     }
 
     /// Gives the thread's buffer back. What is unread moves to an allocation that just holds it.
     #[inline]
     pub(super) fn release(&mut self) {
         let is_roomy = |old: &mut Box<Buffer>| {
-            old.allocated > 2 * old.bytes.len() || old.allocated == BUFFER_BYTES
+            old.allocated > 2 * old.unread().len() || old.allocated == BUFFER_BYTES
         };
         let Some(mut old) = self.0.take_if(is_roomy) else { return };
-        *self = Self::new(&old.bytes);
-        old.bytes.clear();
+        *self = Self::new(old.unread());
+        old.start = old.bytes.len();
         if old.reclaim() {
             SPARES.with_borrow_mut(|spares| {
                 if spares.len() < MAX_SPARES {
@@ -121,12 +127,22 @@ impl Input {
 
 impl Buffer {
     fn new(bytes: BytesMut) -> Box<Self> {
-        Box::new(Self { allocated: bytes.capacity(), bytes })
+        Box::new(Self { allocated: bytes.capacity(), start: 0, bytes })
     }
 
     /// Moves what is unread to the front, if this is full-sized and no payload shares it.
+    #[inline]
     fn reclaim(&mut self) -> bool {
+        match mem::take(&mut self.start) {
+            all if all == self.bytes.len() => self.bytes.clear(),
+            part => self.bytes.advance(part),
+        }
         self.allocated == BUFFER_BYTES && self.bytes.try_reclaim(BUFFER_BYTES - self.bytes.len())
+    }
+
+    #[inline]
+    fn unread(&self) -> &[u8] {
+        &self.bytes[self.start..]
     }
 }
 

@@ -148,7 +148,7 @@ impl Transport {
     }
 
     /// The usual case of [`next_arrival`](Self::next_arrival): a whole binary message is next.
-    #[inline]
+    #[inline(always)]
     pub fn next_message(&mut self) -> Option<Bytes> {
         let whole = header::whole_binary(self.input.unread(), self.limits.role)?;
         if whole.payload_bytes > self.limits.message_bytes || self.is_decoding() {

@@ -62,7 +62,7 @@ impl Output {
     }
 
     /// Adds a binary message of `len` bytes: what `write_start` appends, and then `rest`.
-    #[inline]
+    #[inline(always)]
     pub fn push_binary_parts(
         &mut self,
         len: usize,
