@@ -142,6 +142,7 @@ impl SendQueue {
     }
 
     /// Queues the answer to a request. A client with no room for that is closed.
+    #[inline(always)]
     pub(crate) fn reply(
         &self,
         message: &ServerMessage,
@@ -149,13 +150,14 @@ impl SendQueue {
         caller: Caller,
     ) -> Result<(), SendError> {
         let reply = Outgoing::new(message, id, self.config.max_envelope_bytes)?;
-        self.queue_reply(
-            caller,
-            |direct| {
-                direct.push_binary_parts(reply.len, |out| reply.write_start(out), reply.rest())
-            },
-            || reply.to_bytes(),
-        )
+        let mut state = self.state.lock();
+        let position = state.place_of_reply(caller)?;
+        if !self.can_frame_at_once(&state, position, caller) {
+            return self.line_up_reply(state, position, reply.to_bytes(), caller);
+        }
+        state.direct.push_binary_parts(reply.len, |out| reply.write_start(out), reply.rest());
+        self.count_direct(&mut state);
+        Ok(())
     }
 
     /// Answers a heartbeat. It overtakes a forwarded backlog, which nothing has slowed to the
@@ -179,8 +181,7 @@ impl SendQueue {
             return if self.close(closing) { Ok(()) } else { Err(SendError::Offline) };
         }
         let envelope = encode_error(&error, &to, self.config.max_envelope_bytes);
-        let queued =
-            self.queue_reply(caller, |direct| direct.push_binary(&envelope), || envelope.clone());
+        let queued = self.queue_encoded_reply(envelope, caller);
         self.record(&error, &to, queued.is_ok());
         if error.counts_towards_ban() {
             let mut state = self.state.lock();
@@ -232,30 +233,42 @@ impl SendQueue {
         (state.user.clone(), state.held_bytes(), self.errors_sent.load(Relaxed))
     }
 
-    /// A reply of the actor's that nothing waits before is framed at once; any other is encoded.
-    fn queue_reply(
-        &self,
-        caller: Caller,
-        frame: impl FnOnce(&mut Output),
-        encode: impl FnOnce() -> Bytes,
-    ) -> Result<(), SendError> {
+    fn queue_encoded_reply(&self, envelope: Bytes, caller: Caller) -> Result<(), SendError> {
         let mut state = self.state.lock();
-        if state.outbound() > Outbound::Replies {
-            return Err(SendError::Offline);
+        let position = state.place_of_reply(caller)?;
+        if !self.can_frame_at_once(&state, position, caller) {
+            return self.line_up_reply(state, position, envelope, caller);
         }
-        let mut position = state.backlog.len();
-        if caller == Caller::Actor {
-            position = state.login_reply_at.take().map_or(position, |at| at.min(position));
-            if position == 0 && state.direct.has_room() && !self.socket_blocked.load(Relaxed) {
-                frame(&mut state.direct);
-                state.direct_messages += 1;
-                if !state.direct.has_room() {
-                    self.needs_actor.store(true, Relaxed);
-                }
-                return Ok(());
-            }
+        state.direct.push_binary(&envelope);
+        self.count_direct(&mut state);
+        Ok(())
+    }
+
+    /// True for a reply of the actor's that nothing waits before.
+    #[inline]
+    fn can_frame_at_once(&self, state: &State, position: usize, caller: Caller) -> bool {
+        caller == Caller::Actor
+            && position == 0
+            && state.direct.has_room()
+            && !self.socket_blocked.load(Relaxed)
+    }
+
+    #[inline]
+    fn count_direct(&self, state: &mut State) {
+        state.direct_messages += 1;
+        if !state.direct.has_room() {
+            self.needs_actor.store(true, Relaxed);
         }
-        let envelope = encode();
+    }
+
+    #[inline(never)]
+    fn line_up_reply(
+        &self,
+        mut state: MutexGuard<'_, State>,
+        position: usize,
+        envelope: Bytes,
+        caller: Caller,
+    ) -> Result<(), SendError> {
         if state.backlog.bytes() + cost(&envelope) > self.config.max_reply_bytes() {
             drop(state);
             self.close(Closing::silent(DisconnectReason::SlowReader));
@@ -291,6 +304,17 @@ impl SendQueue {
 }
 
 impl State {
+    /// Where in the backlog the next reply goes.
+    #[inline]
+    fn place_of_reply(&mut self, caller: Caller) -> Result<usize, SendError> {
+        let end = self.backlog.len();
+        match caller {
+            _ if self.outbound() > Outbound::Replies => Err(SendError::Offline),
+            Caller::Actor => Ok(self.login_reply_at.take().map_or(end, |at| at.min(end))),
+            Caller::Elsewhere => Ok(end),
+        }
+    }
+
     fn outbound(&self) -> Outbound {
         self.close.map_or(Outbound::Replies, |order| order.outbound)
     }
