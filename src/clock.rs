@@ -66,8 +66,13 @@ impl Clock {
 
     /// The sum of all pauses up to `now`.
     pub(crate) fn paused(&self, now: Time) -> Duration {
+        Duration::from_nanos(self.paused_nanos(now))
+    }
+
+    #[inline]
+    pub(crate) fn paused_nanos(&self, now: Time) -> u64 {
         let overdue = now.0.saturating_sub(self.beat_due.load(Acquire));
-        Duration::from_nanos(overdue.max(self.paused.load(Relaxed)))
+        overdue.max(self.paused.load(Relaxed))
     }
 
     /// The time since the server was made, less its pauses.
@@ -78,7 +83,7 @@ impl Clock {
 
     /// How late what arrives `now` may be, because a pause has only just ended.
     pub(crate) fn lag(&self, now: Time) -> Duration {
-        let ongoing = nanos(self.paused(now)).saturating_sub(self.paused.load(Acquire));
+        let ongoing = self.paused_nanos(now).saturating_sub(self.paused.load(Acquire));
         let is_recent = now.0 < self.last_pause_ended.load(Relaxed) + nanos(CATCH_UP);
         let recent = if is_recent { self.last_pause.load(Relaxed) } else { 0 };
         match ongoing.max(recent) {

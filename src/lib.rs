@@ -94,6 +94,7 @@ mod clock;
 
 mod memory;
 
+mod boxed;
 mod buckets;
 
 mod protocol;

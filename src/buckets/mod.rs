@@ -35,6 +35,7 @@ impl Bucket {
         }
     }
 
+    #[inline(always)]
     fn take_at(&mut self, rate: Rate, time: Time) -> Result<Time, Time> {
         let quota = Quota::with_period(rate.interval).expect("the interval is rounded up");
         let burst = NonZeroU32::new(rate.burst).expect("the configuration was checked");

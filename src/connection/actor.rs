@@ -5,6 +5,7 @@ use super::{
     driver::{AtShutdown, Driver},
 };
 use crate::{
+    boxed::boxed,
     context::ServerContext,
     error::{CloseCode, DisconnectReason, Error},
     hub::Registration,
@@ -32,7 +33,7 @@ pub(crate) fn spawn<H: Handler>(
     state: H::State,
 ) -> JoinHandle<DisconnectReason> {
     // Each stage's future is boxed while it runs, so that an idle connection has no room for any.
-    let start = Box::pin(async move {
+    let start = boxed(|| async move {
         let driver = Driver::new(stream.await?, registration.queue.clone(), Some(&registration));
         let conn = Connection { registration, request: Request::default(), state };
         Some(Actor { handler, driver, conn })
@@ -40,13 +41,13 @@ pub(crate) fn spawn<H: Handler>(
     let life = async move {
         let mut started = start.await;
         let Some(actor) = &mut started else { return DisconnectReason::ConnectionLost };
-        Box::pin(actor.connect()).await;
+        boxed(|| actor.connect()).await;
         loop {
             let Some(request) = poll_fn(|cx| actor.driver.poll_request(cx)).await else { break };
             actor.conn.request = request;
-            Box::pin(actor.handle_batch()).await;
+            boxed(|| actor.handle_batch()).await;
         }
-        Box::pin(actor.disconnect()).await
+        boxed(|| actor.disconnect()).await
     };
     tokio::spawn(life)
 }

@@ -8,37 +8,31 @@ use tokio::time::{Sleep, sleep_until};
 pub(super) struct Timer {
     /// The latest reading. The clock is read once for each batch, not for each message.
     pub now: Time,
-    /// The sum of the server's pauses at that reading.
-    paused: Duration,
+    /// The nanoseconds of the server's pauses at that reading.
+    paused: u64,
     sleep: Pin<Box<Sleep>>,
     /// `None` unless `sleep` will wake the actor.
     set_for: Option<Time>,
 }
 
-/// The time between two readings.
-pub(super) struct Lap {
-    pub length: Duration,
-    /// How much of it the whole server stood still for.
-    pub paused: Duration,
-}
-
 impl Timer {
     /// `paused` is the sum of the server's pauses from before the client could send anything.
-    pub(super) fn start(clock: &Clock, paused: Duration) -> Self {
+    pub(super) fn start(clock: &Clock, paused: u64) -> Self {
         let now = clock.now();
         Self { now, paused, sleep: Box::pin(sleep_until(clock.instant_of(now))), set_for: None }
     }
 
+    /// Takes a reading. Returns for how long the whole server has stood still since the last, if at all.
     #[inline(always)]
-    pub(super) fn read(&mut self, clock: &Clock) -> Lap {
-        let before = mem::replace(&mut self.now, clock.now());
-        let paused_before = mem::replace(&mut self.paused, clock.paused(self.now));
-        Lap { length: self.now - before, paused: self.paused.saturating_sub(paused_before) }
+    pub(super) fn read(&mut self, clock: &Clock) -> Option<Duration> {
+        self.now = clock.now();
+        let before = mem::replace(&mut self.paused, clock.paused_nanos(self.now));
+        (self.paused > before).then(|| Duration::from_nanos(self.paused - before))
     }
 
     /// The latest reading, less the server's pauses.
     pub(super) fn running_time(&self) -> Duration {
-        self.now - self.paused - Time::ZERO
+        self.now - Time(self.paused)
     }
 
     /// Arranges a wake-up by `deadline`, and returns true if one has come.

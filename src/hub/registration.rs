@@ -23,8 +23,8 @@ pub(crate) struct Registration {
     pub hub: Hub,
     pub queue: Arc<SendQueue>,
     pub session: Option<Arc<Session>>,
-    /// The sum of the server's pauses until then. The client may send before its actor starts.
-    pub paused_at_admission: Duration,
+    /// The nanoseconds of the server's pauses until then. The client may send before its actor starts.
+    pub paused_at_admission: u64,
     _monitor: MonitorGuard,
 }
 
@@ -35,7 +35,7 @@ impl Hub {
         self.registry().admit(queue.clone())?;
         let clock = &self.context().clock;
         Ok(Registration {
-            paused_at_admission: clock.paused(clock.now()),
+            paused_at_admission: clock.paused_nanos(clock.now()),
             hub: self.clone(),
             queue,
             session: None,

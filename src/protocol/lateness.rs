@@ -84,7 +84,7 @@ impl Lateness {
     }
 
     /// The earliest time at which what is read `now` can have been sent, as far as that is the server's fault.
-    #[inline]
+    #[inline(always)]
     pub fn earliest(&mut self, now: Time) -> Time {
         if self.backlog.is_none() {
             return now;
@@ -102,6 +102,7 @@ impl Lateness {
     }
 
     /// A backlog is still arriving for as long as messages come clearly faster than their rate.
+    #[cold]
     fn review(&mut self, now: Time) {
         let Some(backlog) = &mut self.backlog else { return };
         let Some(emptied) = backlog.emptied.filter(|_| now >= backlog.review_at) else { return };

@@ -99,11 +99,15 @@ impl Limiter {
         if is_free { Token::Now } else { token }
     }
 
-    #[inline]
+    #[inline(always)]
     fn meter_for(&mut self, config: &Config, type_number: i32, size: usize) -> (&mut Meter, Rate) {
-        let Some(rate) = config.own_rate(type_number, size) else {
-            return (&mut self.shared, config.rate);
-        };
+        match config.own_rate(type_number, size) {
+            Some(rate) => (self.own_meter(type_number), rate),
+            None => (&mut self.shared, config.rate),
+        }
+    }
+
+    fn own_meter(&mut self, type_number: i32) -> &mut Meter {
         let index = match self.by_type.iter().position(|(number, _)| *number == type_number) {
             Some(index) => index,
             None => {
@@ -112,7 +116,7 @@ impl Limiter {
                 self.by_type.len() - 1
             }
         };
-        (&mut self.by_type[index].1, rate)
+        &mut self.by_type[index].1
     }
 }
 

@@ -5,7 +5,9 @@ use super::{
     handshake::{BadRequest, rest_response},
     head_gate::{HeadGate, Progress},
 };
-use crate::{context::ServerContext, error::BoxError, message::unavailable, transport::Socket};
+use crate::{
+    boxed::boxed, context::ServerContext, error::BoxError, message::unavailable, transport::Socket,
+};
 use http::{
     HeaderValue, Request, Response, StatusCode,
     header::{CONNECTION, UPGRADE},
@@ -79,7 +81,7 @@ impl Exchange {
     pub(super) async fn serve_plain(mut self, stream: TcpStream, app: impl App) {
         // Until then a silent socket costs no buffer.
         if let Ok(Ok(())) = self.in_time(poll_fn(|cx| stream.poll_read_ready(cx))).await {
-            Box::pin(self.serve_http(stream, app)).await;
+            boxed(|| self.serve_http(stream, app)).await;
         }
     }
 
@@ -102,7 +104,7 @@ impl Exchange {
         // A TLS handshake writes several times in a row. Without this it is only slower.
         _ = stream.set_nodelay(true);
         match self.in_time(Box::pin(tls.acceptor().accept(stream))).await {
-            Ok(Ok(stream)) => Box::pin(self.serve_http(stream, app)).await,
+            Ok(Ok(stream)) => boxed(|| self.serve_http(stream, app)).await,
             Ok(Err(cause)) => self.context.telemetry.failed_tls_handshake(self.address(), &cause),
             Err(late) => self.context.telemetry.failed_tls_handshake(self.address(), &late),
         }

@@ -7,6 +7,7 @@ use super::{
     upgraded,
 };
 use crate::{
+    boxed::boxed,
     connection::{self, Admission, Handler, catching_panics, timed_out},
     context::ServerContext,
     error::Error,
@@ -45,7 +46,7 @@ impl<H: Handler, B> tower_service::Service<Request<B>> for UpgradeService<H> {
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (service, (mut request, _)) = (self.clone(), request.into_parts());
-        Box::pin(async move { Ok(service.answer(&mut request).await) })
+        boxed(|| async move { Ok(service.answer(&mut request).await) })
     }
 }
 

@@ -36,12 +36,14 @@ impl Driver {
 
     /// Reads the clock, and forgives the client the time in which its socket was left unread.
     pub(in crate::connection) fn tick(&mut self) {
-        let lap = self.timer.read(&self.queue.context.clock);
-        match mem::take(&mut self.is_parked) {
+        let (before, pause) = (self.timer.now, self.timer.read(&self.queue.context.clock));
+        match (mem::take(&mut self.is_parked), pause) {
             // While the actor waits, only a pause of the whole server keeps it from its socket.
-            true if !lap.paused.is_zero() => self.forgive_pause(lap.paused),
+            (true, Some(length)) => self.forgive_pause(length),
             // Its work is mostly the handler's, which may have blocked the thread.
-            false if lap.length >= BLOCKING => self.forgive_blocking(lap.length),
+            (false, _) if self.timer.now >= before + BLOCKING => {
+                self.forgive_blocking(self.timer.now - before)
+            }
             _ => {}
         }
     }

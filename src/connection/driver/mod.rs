@@ -83,7 +83,7 @@ impl Driver {
         let (clock, config) = (&queue.context.clock, &queue.config);
         let paused = match registration {
             Some(registration) => registration.paused_at_admission,
-            None => clock.paused(clock.now()),
+            None => clock.paused_nanos(clock.now()),
         };
         let timer = Timer::start(clock, paused);
         let limits = Limits {
