@@ -9,14 +9,15 @@ const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 /// Reads `X-Forwarded-For` from the right, and only while a trusted proxy vouches for the next entry.
 pub(super) fn client_address(request: &Parts, config: &Config) -> Option<IpAddr> {
     let mut client = peer(&request.extensions)?.ip().to_canonical();
+    if !config.is_trusted_proxy(client) {
+        return Some(client);
+    }
     let lines = request.headers.get_all(X_FORWARDED_FOR).into_iter();
     for hop in lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b',')).rev() {
-        if !config.is_trusted_proxy(client) {
-            break;
-        }
         // What stands left of an empty or unreadable hop may be the client's own words.
         match str::from_utf8(hop).ok().and_then(parse_address) {
-            Some(earlier) => client = earlier,
+            Some(earlier) if config.is_trusted_proxy(earlier) => client = earlier,
+            Some(earlier) => return Some(earlier),
             None => break,
         }
     }

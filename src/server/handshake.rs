@@ -56,10 +56,12 @@ pub(super) fn accept(request: &Parts, config: &Config) -> Result<Response<String
             }
         }
     }
-    if list(headers, SEC_WEBSOCKET_PROTOCOL).any(|item| item == SUBPROTOCOL.as_bytes()) {
+    let mut offered = list(headers, SEC_WEBSOCKET_PROTOCOL).peekable();
+    if offered.peek().is_some() {
+        if !offered.any(|item| item == SUBPROTOCOL.as_bytes()) {
+            return refuse(StatusCode::BAD_REQUEST, "The only subprotocol served is sovereign.v1");
+        }
         answer.insert(SEC_WEBSOCKET_PROTOCOL, const { HeaderValue::from_static(SUBPROTOCOL) });
-    } else if list(headers, SEC_WEBSOCKET_PROTOCOL).next().is_some() {
-        return refuse(StatusCode::BAD_REQUEST, "The only subprotocol served is sovereign.v1");
     }
     if !headers.get_all(ORIGIN).iter().all(|origin| config.allows_origin(origin.as_bytes())) {
         return refuse(StatusCode::FORBIDDEN, "This origin is not allowed");

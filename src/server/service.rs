@@ -77,7 +77,9 @@ impl<H: Handler> UpgradeService<H> {
             }
             Err(error) => rest_response(&error),
         };
-        response.headers_mut().extend(admission.answer_headers.into_inner().unwrap_or_default());
+        if let Some(headers) = admission.answer_headers.into_inner() {
+            response.headers_mut().extend(headers);
+        }
         response
     }
 
