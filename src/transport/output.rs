@@ -37,9 +37,12 @@ struct Frames {
 
 impl Output {
     /// How many bytes the socket has not taken.
-    #[inline]
+    #[inline(always)]
     pub fn len(&self) -> usize {
-        self.0.as_ref().map_or(0, |frames| frames.len())
+        match &self.0 {
+            Some(frames) => frames.len(),
+            None => 0,
+        }
     }
 
     /// True if the socket has taken everything.
@@ -98,17 +101,12 @@ impl Output {
     }
 
     /// Moves all of `later` to the end of this output.
-    #[inline]
+    #[inline(always)]
     pub fn append(&mut self, later: &mut Self) {
         match later.0.take() {
             None => {}
             later if self.0.is_none() => self.0 = later,
-            Some(mut later) => {
-                let frames = self.end();
-                frames.buffer.extend_from_slice(later.buffered());
-                frames.tail = later.tail.take();
-                give_back(later);
-            }
+            Some(later) => self.copy_from(later),
         }
     }
 
@@ -167,6 +165,13 @@ impl Output {
         frames
     }
 
+    fn copy_from(&mut self, mut later: Box<Frames>) {
+        let frames = self.end();
+        frames.buffer.extend_from_slice(later.buffered());
+        frames.tail = later.tail.take();
+        give_back(later);
+    }
+
     #[cold]
     fn move_to(&mut self, mut storage: Box<Frames>) {
         if let Some(old) = self.0.take() {
@@ -183,8 +188,9 @@ impl Frames {
         Box::new(Self { buffer: Vec::with_capacity(bytes), written: 0, tail: None })
     }
 
+    #[inline(always)]
     fn len(&self) -> usize {
-        self.buffer.len() - self.written + self.tail().len()
+        self.buffer.len() - self.written + self.tail.as_ref().map_or(0, Bytes::len)
     }
 
     fn buffered(&self) -> &[u8] {
@@ -208,6 +214,7 @@ fn borrow() -> Box<Frames> {
     SPARES.with_borrow_mut(Vec::pop).unwrap_or_else(|| Frames::with_capacity(BUFFER_BYTES))
 }
 
+#[inline]
 fn give_back(mut frames: Box<Frames>) {
     if (BUFFER_BYTES..=2 * BUFFER_BYTES).contains(&frames.buffer.capacity()) {
         frames.buffer.clear();

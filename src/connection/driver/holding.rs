@@ -58,6 +58,7 @@ impl Driver {
     pub(super) fn poll_read_limit(&mut self, cx: &mut Context<'_>) -> Poll<usize> {
         let is_short = self.context().memory.is_short();
         let small_read = match self.transport.incomplete_message() {
+            None if !is_short => return Poll::Ready(usize::MAX),
             Some((received, _)) if received <= SMALL_BYTES && self.reserved_bytes() == 0 => {
                 SMALL_BYTES - received + LEAST_READ
             }
