@@ -4,7 +4,7 @@ use super::{
     exchange::{App, Exchange},
     slots::Slots,
 };
-use crate::{context::ServerContext, hub::Hub, ids::Network};
+use crate::{boxed::boxed, context::ServerContext, hub::Hub, ids::Network};
 use std::{convert::Infallible, io, net::SocketAddr, time::Duration};
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -89,14 +89,14 @@ impl Listener {
             (Exchange::new(hub.context().clone(), peer), hub.keep_monitoring());
         #[cfg(feature = "tls")]
         let tls = self.tls.clone();
-        async move {
+        boxed(|| async move {
             let _monitor = monitor;
             #[cfg(feature = "tls")]
             if let Some(tls) = tls {
                 return Box::pin(exchange.serve_tls(stream, tls, app)).await;
             }
             exchange.serve_plain(stream, app).await;
-        }
+        })
     }
 }
 
