@@ -148,11 +148,12 @@ pub use message::{CheckedMessage, ClientMessage, RawMessage, SendError, ServerMe
 pub use registry::{
     ConnectionInfo, Counts, Delivery, Presence, Recipient, Remote, SanctionInfo, Sanctioned,
 };
-pub use server::{Listener, Server, UpgradeService, tune_socket};
+pub use server::{Listener, Server, UpgradeService};
 #[cfg(feature = "client")]
 pub use tls::TlsRoots;
 #[cfg(feature = "tls")]
 pub use tls::{Tls, TlsError};
+pub use transport::tcp::tune_socket;
 
 /// The inner layers, for this project's fuzz targets and benches. They change without notice.
 #[cfg(feature = "internals")]

@@ -9,12 +9,10 @@ mod in_memory;
 mod listener;
 mod service;
 mod slots;
-mod tcp;
 mod upgraded;
 
 pub use listener::Listener;
 pub use service::UpgradeService;
-pub use tcp::tune_socket;
 
 use crate::{
     config::Config,

@@ -1,10 +1,10 @@
 //! Finds the TCP socket inside an upgraded stream, so that it is the same on every way in.
 
-use super::{
-    head_gate::HeadGate,
+use super::head_gate::HeadGate;
+use crate::transport::{
+    Socket, Upgraded,
     tcp::{OverTcp, TunedSocket},
 };
-use crate::transport::{Socket, Upgraded};
 use hyper_util::{rt::TokioIo, server::conn::auto};
 use std::any::Any;
 use tokio::net::TcpStream;

@@ -7,6 +7,7 @@ mod header;
 mod input;
 mod mask;
 mod output;
+pub(crate) mod tcp;
 mod utf8;
 
 pub use output::Output;
@@ -21,16 +22,26 @@ use std::{
     pin::Pin,
     task::{Context, Poll, ready},
 };
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+};
 use tokio_tungstenite::tungstenite::protocol::frame::{CloseFrame, Frame};
 
 /// Holds the largest default envelope with its frame header, so that one read is enough.
 pub(crate) const BUFFER_BYTES: usize = 68 * 1024;
 
 /// A byte stream on which the HTTP upgrade is done.
-pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
+pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin + 'static {
+    /// Plain TCP can say that it has no input without being given a buffer.
+    fn as_plain_tcp(&self) -> Option<&TcpStream>;
+}
 
-impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Socket for S {}
+impl<S: AsyncRead + AsyncWrite + Send + Unpin + 'static> Socket for S {
+    fn as_plain_tcp(&self) -> Option<&TcpStream> {
+        tcp::plain(self)
+    }
+}
 
 /// A socket, with what was read from it beyond the handshake.
 pub(crate) struct Upgraded {
@@ -177,6 +188,15 @@ impl Transport {
     /// True once [`next_arrival`](Self::next_arrival) has asked for more input.
     pub fn needs_input(&self) -> bool {
         self.needs_input
+    }
+
+    /// Pending if [`poll_fill`](Self::poll_fill) would be, for less. It cannot always tell.
+    #[inline]
+    pub(crate) fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<()> {
+        match (*self.socket).as_plain_tcp() {
+            Some(tcp) => tcp.poll_read_ready(cx).map(drop),
+            None => Poll::Ready(()),
+        }
     }
 
     /// Reads at most `limit` bytes from the socket, and returns how many. 0 is the end of input.

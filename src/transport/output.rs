@@ -122,7 +122,13 @@ impl Output {
         }
         let buffered = frames.buffered();
         let taken = ready!(match &frames.tail {
-            None => socket.poll_write(cx, buffered),
+            // A socket that takes it at once needs no waker.
+            None => match (*socket).as_plain_tcp().map(|tcp| tcp.try_write(buffered)) {
+                Some(Err(full)) if full.kind() == io::ErrorKind::WouldBlock =>
+                    socket.poll_write(cx, buffered),
+                Some(outcome) => Poll::Ready(outcome),
+                None => socket.poll_write(cx, buffered),
+            },
             Some(tail) =>
                 socket.poll_write_vectored(cx, &[IoSlice::new(buffered), IoSlice::new(tail)]),
         })?;

@@ -1,8 +1,9 @@
 //! The options of a client's TCP socket, and its end.
 
-use crate::transport::Socket;
+use super::Socket;
 use socket2::SockRef;
 use std::{
+    any::Any,
     io::{self, IoSlice},
     pin::Pin,
     task::{Context, Poll, ready},
@@ -23,7 +24,7 @@ pub fn tune_socket(socket: &TcpStream) -> io::Result<()> {
 }
 
 /// A stream with a TCP socket at its bottom.
-pub(super) trait OverTcp: Socket {
+pub(crate) trait OverTcp: Socket {
     /// How much output it may keep in memory while the socket is blocked.
     const BUFFERS_BYTES: u32;
 
@@ -50,16 +51,24 @@ impl OverTcp for tokio_rustls::server::TlsStream<TcpStream> {
 
 /// A tuned socket, whose shutdown is complete only when the kernel has sent everything.
 /// Dropping it leaves nothing in the kernel.
-pub(super) struct TunedSocket<S: OverTcp> {
+pub(crate) struct TunedSocket<S: OverTcp> {
     stream: S,
     sent_everything: bool,
 }
 
 impl<S: OverTcp> TunedSocket<S> {
-    pub(super) fn new(stream: S) -> Self {
+    pub(crate) fn new(stream: S) -> Self {
         // It fails on a socket that is dead already, which the first read finds out.
         _ = tune_socket(stream.tcp());
         Self { stream, sent_everything: false }
+    }
+}
+
+/// The socket itself, if nothing between it and `stream` keeps or changes bytes.
+pub(super) fn plain(stream: &dyn Any) -> Option<&TcpStream> {
+    match stream.downcast_ref::<TunedSocket<TcpStream>>() {
+        Some(tuned) => Some(&tuned.stream),
+        None => stream.downcast_ref(),
     }
 }
 

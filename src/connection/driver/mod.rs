@@ -120,8 +120,9 @@ impl Driver {
 
     /// Runs the connection for a free handler, until there is a request or will be no more.
     pub(super) fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request>> {
-        if self.is_parked && self.waits_only_for_input() {
-            self.receive(cx);
+        if self.is_parked && self.waits_only_for_input() && !self.queue.needs_actor() {
+            // The clock is read after the socket.
+            self.read(cx);
         }
         self.resume();
         loop {
@@ -179,11 +180,12 @@ impl Driver {
         keep_going
     }
 
-    /// If so, a wake-up can go straight to the socket. It reads the clock after that.
+    /// True for an open connection that has dealt with all that it has read.
+    #[inline(always)]
     fn waits_only_for_input(&self) -> bool {
         let holds_nothing =
             self.holding.is_none() && self.read_ahead.is_empty() && self.unread_answers == 0;
-        holds_nothing && self.order.is_none() && !self.queue.needs_actor()
+        holds_nothing && self.intake == Intake::Open && self.transport.needs_input()
     }
 
     fn turn_is_over(&self) -> bool {

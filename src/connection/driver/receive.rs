@@ -18,7 +18,17 @@ const LAST_BYTES: u32 = 512 * 1024;
 
 impl Driver {
     /// Reads from the socket. Returns whether there is something new to look at.
+    #[inline(always)]
     pub(super) fn receive(&mut self, cx: &mut Context<'_>) -> bool {
+        // Most rounds come after the input has run dry.
+        if self.waits_only_for_input() && self.transport.poll_readable(cx).is_pending() {
+            self.protocol.set_reading(true, self.timer.now);
+            return self.found_empty();
+        }
+        self.read(cx)
+    }
+
+    pub(super) fn read(&mut self, cx: &mut Context<'_>) -> bool {
         let outcome = match self.intake {
             _ if self.turn_is_over() => return false,
             Intake::Ended => return false,

@@ -120,7 +120,9 @@ impl Link {
             if self.bytes_read >= BUFFER_BYTES {
                 // So that the client's actor writes what a fast client can take.
                 _ = pin!(yield_now()).poll(cx);
-            } else if let Poll::Ready(read) = self.socket.poll_fill(cx, usize::MAX) {
+            } else if self.socket.poll_readable(cx).is_ready()
+                && let Poll::Ready(read) = self.socket.poll_fill(cx, usize::MAX)
+            {
                 match read {
                     Ok(0) => return Poll::Ready(Err(End::Cut("the upstream hung up".into()))),
                     Ok(bytes) => self.bytes_read += bytes,
