@@ -5,6 +5,7 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use std::{
     cell::RefCell,
     io, mem,
+    ops::Range,
     pin::pin,
     task::{Context, Poll},
 };
@@ -20,7 +21,6 @@ const MAX_SPARES: usize = 4;
 thread_local! {
     #[expect(clippy::vec_box, reason = "they change hands twice for each wake-up")]
     static SPARES: RefCell<Vec<Box<Buffer>>> = const { RefCell::new(Vec::new()) };
-    static ARENA: RefCell<BytesMut> = RefCell::new(BytesMut::new());
 }
 
 #[derive(Debug)]
@@ -33,6 +33,8 @@ struct Buffer {
     start: usize,
     /// The size of the allocation behind `bytes`.
     allocated: usize,
+    /// Only a full-sized buffer, which is the thread's, ever has one.
+    arena: BytesMut,
 }
 
 impl Input {
@@ -75,7 +77,7 @@ impl Input {
             buffer.bytes.split_to(len)
         } else {
             buffer.start = start + len;
-            copy_of(&buffer.bytes[start..buffer.start])
+            buffer.copy_of(start..start + len)
         };
         if let Some(mask) = mask {
             unmask(&mut payload, mask);
@@ -127,7 +129,7 @@ impl Input {
 
 impl Buffer {
     fn new(bytes: BytesMut) -> Box<Self> {
-        Box::new(Self { allocated: bytes.capacity(), start: 0, bytes })
+        Box::new(Self { allocated: bytes.capacity(), start: 0, bytes, arena: BytesMut::new() })
     }
 
     /// Moves what is unread to the front, if this is full-sized and no payload shares it.
@@ -138,6 +140,19 @@ impl Buffer {
             part => self.bytes.advance(part),
         }
         self.allocated == BUFFER_BYTES && self.bytes.try_reclaim(BUFFER_BYTES - self.bytes.len())
+    }
+
+    #[inline(always)]
+    fn copy_of(&mut self, place: Range<usize>) -> BytesMut {
+        let payload = &self.bytes[place];
+        if payload.len() > SMALL_BYTES || self.allocated != BUFFER_BYTES {
+            return payload.into();
+        }
+        if !self.arena.try_reclaim(payload.len()) {
+            self.arena = BytesMut::with_capacity(ARENA_BYTES);
+        }
+        self.arena.extend_from_slice(payload);
+        self.arena.split()
     }
 
     #[inline]
@@ -152,20 +167,6 @@ fn borrow() -> Box<Buffer> {
         .unwrap_or_else(|| Buffer::new(BytesMut::with_capacity(BUFFER_BYTES)))
 }
 
-#[inline]
-fn copy_of(payload: &[u8]) -> BytesMut {
-    if payload.len() > SMALL_BYTES {
-        return payload.into();
-    }
-    ARENA.with_borrow_mut(|arena| {
-        if !arena.try_reclaim(payload.len()) {
-            *arena = BytesMut::with_capacity(ARENA_BYTES);
-        }
-        arena.extend_from_slice(payload);
-        arena.split()
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -174,7 +175,8 @@ mod tests {
     fn a_payload_of_any_size_survives_the_ones_that_follow() {
         let sizes = [1, SMALL_BYTES, SMALL_BYTES, 5, SMALL_BYTES + 1, SHARE_BYTES, 7];
         let stream: Vec<u8> = (0..).zip(sizes).flat_map(|(byte, len)| vec![byte; len]).collect();
-        let mut input = Input::new(&stream);
+        let mut input = Input(Some(borrow()));
+        input.0.as_mut().unwrap().bytes.extend_from_slice(&stream);
         let payloads = sizes.map(|len| input.take_payload(0, len, Some([0xff; 4])));
         for ((byte, len), payload) in (0u8..).zip(sizes).zip(payloads) {
             assert_eq!(payload, vec![!byte; len]);
