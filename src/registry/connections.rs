@@ -5,9 +5,9 @@ use crate::{
     ids::{Network, Session, SessionId, UserId},
     queue::SendQueue,
     sanctions::{Sanction, Subject, Timestamp},
+    time::Time,
 };
 use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
-use tokio::time::Instant;
 
 /// Connections by serial number, which is the part of a `ConnectionId` that this node counts up.
 #[derive(Debug)]
@@ -21,10 +21,10 @@ pub(super) struct Connections {
 #[derive(Debug)]
 struct Entry {
     queue: Arc<SendQueue>,
-    /// `None` for an unknown address and for a trusted proxy's, which stands for many clients.
-    address: Option<IpAddr>,
+    /// False if the queue's address is a trusted proxy's, which stands for many clients.
+    has_own_address: bool,
     login: Option<Box<Login>>,
-    admitted: Instant,
+    admitted: Time,
 }
 
 #[derive(Debug)]
@@ -32,6 +32,12 @@ struct Login {
     user: UserId,
     session: SessionId,
     since: Timestamp,
+}
+
+impl Entry {
+    fn address(&self) -> Option<IpAddr> {
+        self.queue.address.filter(|_| self.has_own_address)
+    }
 }
 
 impl Connections {
@@ -49,13 +55,13 @@ impl Connections {
         if let Some(address) = address {
             self.by_network.add(address.into(), serial);
         }
-        self.entries
-            .insert(serial, Entry { queue, address, login: None, admitted: Instant::now() });
+        let (has_own_address, admitted) = (address.is_some(), queue.context.clock.now());
+        self.entries.insert(serial, Entry { queue, has_own_address, login: None, admitted });
     }
 
     pub(super) fn remove(&mut self, serial: u64) {
         self.log_out(serial);
-        if let Some(Entry { address: Some(address), .. }) = self.entries.remove(&serial) {
+        if let Some(address) = self.entries.remove(&serial).and_then(|entry| entry.address()) {
             self.by_network.remove(address.into(), serial);
         }
     }
@@ -100,7 +106,7 @@ impl Connections {
     /// Whom a ban for this connection's conduct falls on: its user, or else its address.
     pub(super) fn offender(&self, serial: u64) -> Option<Subject> {
         let entry = self.entries.get(&serial)?;
-        match (&entry.login, entry.address) {
+        match (&entry.login, entry.address()) {
             (Some(login), _) => Some(Subject::BannedUser(login.user.clone())),
             (None, Some(address)) if !address.is_loopback() => {
                 Some(Subject::BannedNetwork(address.into()))
@@ -118,7 +124,7 @@ impl Connections {
     }
 
     /// Those with a higher serial number, and when they were admitted.
-    pub(super) fn after(&self, serial: u64) -> impl Iterator<Item = (&SendQueue, Instant)> {
+    pub(super) fn after(&self, serial: u64) -> impl Iterator<Item = (&SendQueue, Time)> {
         self.entries
             .range(serial.saturating_add(1)..)
             .map(|(_, entry)| (&*entry.queue, entry.admitted))

@@ -58,7 +58,7 @@ impl Registry {
         after: Option<ConnectionId>,
         limit: usize,
     ) -> Vec<ConnectionInfo> {
-        let (now, tables) = (Instant::now(), self.tables.read());
+        let (now, tables) = (self.context.clock.now(), self.tables.read());
         let page =
             tables.connections.after(after.map_or(0, |id| id.serial)).take(limit.min(MAX_PAGE));
         page.map(|(queue, admitted)| {
