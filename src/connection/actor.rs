@@ -39,8 +39,7 @@ pub(crate) fn spawn<H: Handler>(
         Some(Actor { handler, driver, conn })
     });
     let life = async move {
-        let mut started = start.await;
-        let Some(actor) = &mut started else { return DisconnectReason::ConnectionLost };
+        let Some(mut actor) = start.await else { return DisconnectReason::ConnectionLost };
         boxed(|| actor.connect()).await;
         loop {
             let Some(request) = poll_fn(|cx| actor.driver.poll_request(cx)).await else { break };

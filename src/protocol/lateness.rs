@@ -11,8 +11,8 @@ use std::time::Duration;
 /// How far the server is behind with one connection.
 #[derive(Debug, Default)]
 pub struct Lateness {
-    /// The sum of the times in which the server could do nothing for it.
-    stood_still: Duration,
+    /// The nanoseconds in which the server could do nothing for it.
+    stood_still: u64,
     backlog: Option<Box<Backlog>>,
 }
 
@@ -36,17 +36,18 @@ impl Lateness {
     /// The time that deadlines go by, which stands still when the server does.
     #[inline]
     pub fn served_time(&self, now: Time) -> Time {
-        now - self.stood_still
+        Time(now.0.saturating_sub(self.stood_still))
     }
 
-    /// How far the served time is behind the clock.
-    pub fn stood_still(&self) -> Duration {
-        self.stood_still
+    /// When the clock will show this served time, unless the server stands still before.
+    #[inline]
+    pub fn clock_time(&self, served: Time) -> Time {
+        Time(served.0.saturating_add(self.stood_still))
     }
 
     /// Notes time in which the server could do nothing for the connection.
     pub fn stand_still(&mut self, length: Duration) {
-        self.stood_still += length;
+        self.stood_still += length.as_nanos() as u64;
     }
 
     /// Notes that the socket has not been read from the time `from` on.

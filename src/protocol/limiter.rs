@@ -16,7 +16,7 @@ const HEARTBEAT_GAP: Duration = Duration::from_secs(5);
 pub(super) struct Limiter {
     shared: Meter,
     /// Made on first use, so that an idle connection has none.
-    by_type: Vec<(i32, Meter)>,
+    by_type: Box<[(i32, Meter)]>,
     pub opened: Time,
     /// The earliest time at which the last `PING` can have been sent, and the gap after it.
     free_ping_at: Time,
@@ -24,7 +24,7 @@ pub(super) struct Limiter {
     pub owed_acks: u32,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Meter {
     bucket: Bucket,
     long_run: LongRun,
@@ -45,7 +45,7 @@ impl Limiter {
     pub(super) fn new(now: Time) -> Self {
         Self {
             shared: Meter::new(now),
-            by_type: Vec::new(),
+            by_type: Box::default(),
             opened: now,
             free_ping_at: now,
             owed_acks: 0,
@@ -111,8 +111,8 @@ impl Limiter {
         let index = match self.by_type.iter().position(|(number, _)| *number == type_number) {
             Some(index) => index,
             None => {
-                self.by_type.reserve_exact(1);
-                self.by_type.push((type_number, Meter::new(self.opened)));
+                self.by_type =
+                    [&self.by_type[..], &[(type_number, Meter::new(self.opened))]].concat().into();
                 self.by_type.len() - 1
             }
         };

@@ -1,7 +1,8 @@
 //! The actor's side of the send queue.
 
-use super::{CloseOrder, Login, Outbound, SendQueue, Waiting};
+use super::{CloseOrder, Login, Outbound, SendQueue, State, Waiting};
 use crate::{proto::MessageType, transport::Output};
+use parking_lot::MutexGuard;
 use std::{mem, sync::atomic::Ordering::Relaxed, task::Waker};
 use tokio::task;
 
@@ -13,10 +14,16 @@ const MESSAGE_RECEIVE: [u8; 2] = [0x08, MessageType::MessageReceive as u8];
 pub(crate) struct Update {
     /// How many envelopes it got.
     pub messages: usize,
-    /// How many of them are a queued `MESSAGE_RECEIVE`.
-    pub acks_due: u32,
     pub has_more: bool,
     pub backed: Backed,
+    /// `None` if the queue held nothing but the actor's own replies.
+    pub news: Option<News>,
+}
+
+#[derive(Debug)]
+pub(crate) struct News {
+    /// How many of the envelopes are a queued `MESSAGE_RECEIVE`.
+    pub acks_due: u32,
     /// How many 3004s of the handler's count towards a ban.
     pub offences: usize,
     pub close: Option<CloseOrder>,
@@ -49,9 +56,9 @@ impl SendQueue {
     }
 
     /// Moves envelopes to `output` while that has room. The next change from elsewhere wakes `waker`.
+    #[inline]
     pub(crate) fn take(&self, waker: &Waker, output: &mut Output) -> Update {
         let mut state = self.state.lock();
-        self.needs_actor.store(false, Relaxed);
         if state.actor.is_none() {
             state.actor = Some(waker.clone());
             state.actor_task = task::try_id();
@@ -60,6 +67,25 @@ impl SendQueue {
         state.reply_is_unwritten =
             (is_blocked && state.reply_is_unwritten) || !state.direct.is_empty();
         output.append(&mut state.direct);
+        let messages = mem::take(&mut state.direct_messages) as usize;
+        let is_quiet =
+            state.backlog.len() == 0 && state.close.is_none() && state.waiting == Waiting::Nobody;
+        if is_quiet && !self.needs_actor() {
+            let backed = if state.reply_is_unwritten { Backed::SomeReply } else { Backed::NoReply };
+            return Update { messages, has_more: false, backed, news: None };
+        }
+        self.take_backlog(state, messages, output)
+    }
+
+    #[inline(never)]
+    fn take_backlog(
+        &self,
+        mut state: MutexGuard<'_, State>,
+        messages: usize,
+        output: &mut Output,
+    ) -> Update {
+        self.needs_actor.store(false, Relaxed);
+        let is_blocked = self.socket_blocked.load(Relaxed);
         let (mut from_backlog, mut acks_due) = (0, 0);
         while !is_blocked && output.has_room() && state.backlog.len() > 0 {
             state.reply_is_unwritten |= state.backlog.has_reply();
@@ -91,8 +117,7 @@ impl SendQueue {
             waiting = mem::take(&mut state.waiting);
         }
         let update = Update {
-            messages: from_backlog + mem::take(&mut state.direct_messages) as usize,
-            acks_due,
+            messages: messages + from_backlog,
             has_more: state.backlog.len() > 0,
             backed: match state.backlog.has_reply() {
                 // Further replies are not queued, so they need no room.
@@ -103,10 +128,13 @@ impl SendQueue {
                 false if !state.reply_is_unwritten => Backed::NoReply,
                 _ => Backed::SomeReply,
             },
-            offences: mem::take(&mut state.offences) as usize,
-            close: state.close,
-            login: state.login.take(),
-            made_room_for_handler: waiting == Waiting::Handler,
+            news: Some(News {
+                acks_due,
+                offences: mem::take(&mut state.offences) as usize,
+                close: state.close,
+                login: state.login.take(),
+                made_room_for_handler: waiting == Waiting::Handler,
+            }),
         };
         drop(state);
         if waiting != Waiting::Nobody {

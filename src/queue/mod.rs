@@ -10,7 +10,7 @@ mod receipts;
 mod tests;
 
 pub(crate) use backlog::Kind;
-pub(crate) use drain::Backed;
+pub(crate) use drain::{Backed, News};
 pub(crate) use order::{CloseOrder, Inbound, Outbound};
 #[cfg(feature = "cli")]
 pub(crate) use receipts::Receipts;

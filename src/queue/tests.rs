@@ -28,7 +28,7 @@ fn pushes_leave_room_for_replies_and_only_a_reply_closes() {
     assert_eq!((pushes, queue.is_open()), (6, true));
     let replies = (0..).take_while(|_| queue.reply(&message(), b"", Caller::Actor).is_ok()).count();
     assert_eq!(replies, 4);
-    assert_eq!(take(&queue).close.unwrap().code, Some(CloseCode::SLOW_READER));
+    assert_eq!(take(&queue).news.unwrap().close.unwrap().code, Some(CloseCode::SLOW_READER));
 }
 
 #[test]
@@ -45,10 +45,10 @@ fn the_actors_reply_skips_the_backlog_unless_the_socket_is_blocked() {
 fn the_first_reason_stays_and_the_severity_only_rises() {
     let queue = queue();
     assert!(queue.close(Closing::silent(DisconnectReason::ClientClosed(None))));
-    assert_eq!(take(&queue).close.unwrap().inbound, Inbound::Finish);
+    assert_eq!(take(&queue).news.unwrap().close.unwrap().inbound, Inbound::Finish);
     assert!(!queue.close(Closing::silent(DisconnectReason::Replaced)));
     assert!(!queue.close(Closing::silent(DisconnectReason::Idle)));
-    let CloseOrder { reason, inbound, .. } = take(&queue).close.unwrap();
+    let CloseOrder { reason, inbound, .. } = take(&queue).news.unwrap().close.unwrap();
     assert_eq!((reason, inbound), (DisconnectReason::ClientClosed(None), Inbound::Discard));
     assert_eq!(queue.push(&Bytes::new()), Err(SendError::Offline));
 }
@@ -60,5 +60,8 @@ fn an_eviction_keeps_the_fatal_error() {
     queue.close(Closing::fatal(DisconnectReason::Shutdown, crate::ErrorCode::SERVICE_UNAVAILABLE));
     queue.evict();
     let update = take(&queue);
-    assert_eq!((update.messages, update.close.unwrap().code), (1, Some(CloseCode::UNAVAILABLE)));
+    assert_eq!(
+        (update.messages, update.news.unwrap().close.unwrap().code),
+        (1, Some(CloseCode::UNAVAILABLE))
+    );
 }

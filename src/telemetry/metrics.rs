@@ -1,12 +1,15 @@
 //! The server's series in the `metrics` crate, looked up once so that a message costs no look-up.
 
-use crate::error::{CloseCode, ErrorCode, catalog};
+use crate::{
+    error::{CloseCode, ErrorCode, catalog},
+    time::Time,
+};
 use metrics::{
     Counter, Gauge, Histogram, counter, describe_counter, describe_gauge, describe_histogram,
     gauge, histogram,
 };
 use parking_lot::Mutex;
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, ops::Range};
 
 const ERRORS: &str = "sovereign_errors_total";
 const CLOSES: &str = "sovereign_closes_total";
@@ -190,9 +193,10 @@ impl Metrics {
         self.bytes_out.increment(bytes as u64);
     }
 
-    /// Records `calls` that took `time` together.
-    pub(crate) fn handled(&self, time: Duration, calls: u32) {
-        self.handler_seconds.record_many(time.as_secs_f64() / f64::from(calls), calls as usize);
+    /// Records `calls` that took up `period` together.
+    pub(crate) fn handled(&self, period: Range<Time>, calls: u32) {
+        let seconds = (period.end.0 - period.start.0) as f64 / 1e9;
+        self.handler_seconds.record_many(seconds / f64::from(calls), calls as usize);
     }
 
     #[cfg(feature = "nats")]

@@ -1,7 +1,8 @@
 //! Takes the place of `metrics.rs` when the `metrics` feature is off.
 
 use crate::error::{CloseCode, ErrorCode};
-use std::time::Duration;
+use crate::time::Time;
+use std::ops::Range;
 
 #[derive(Debug)]
 pub(crate) struct Metrics;
@@ -23,7 +24,7 @@ impl Metrics {
     pub(super) fn discarded(&self, _: usize) {}
     pub(crate) fn bytes_in(&self, _: usize) {}
     pub(crate) fn bytes_out(&self, _: usize) {}
-    pub(crate) fn handled(&self, _: Duration, _: u32) {}
+    pub(crate) fn handled(&self, _: Range<Time>, _: u32) {}
     #[cfg(feature = "nats")]
     pub(crate) fn cluster_link(&self, _: &'static str, _: bool) {}
     #[cfg(feature = "nats")]

@@ -47,9 +47,11 @@ impl Driver {
     }
 
     fn record_calls(&self, stopwatch: &mut Stopwatch) {
-        let elapsed = self.timer.now - stopwatch.started;
         if stopwatch.calls > 0 {
-            self.context().telemetry.metrics.handled(elapsed, stopwatch.calls);
+            self.context()
+                .telemetry
+                .metrics
+                .handled(stopwatch.started..self.timer.now, stopwatch.calls);
         }
         *stopwatch = Stopwatch { started: self.timer.now, calls: 0 };
     }

@@ -107,8 +107,7 @@ impl Driver {
 
     /// The first alarm, with its time by the clock.
     fn next_alarm(&self) -> Option<(Time, Alarm)> {
-        let (now, stood_still, mut first) =
-            (self.timer.now, self.protocol.lateness.stood_still(), None);
+        let (now, lateness, mut first) = (self.timer.now, &self.protocol.lateness, None);
         let mut consider = |at: Time, alarm| {
             let at = at.max(now);
             if first.is_none_or(|(earliest, _)| at < earliest) {
@@ -116,7 +115,7 @@ impl Driver {
             }
         };
         if let (None, Some((at, reason))) = (self.order, self.protocol.deadline()) {
-            consider(at + stood_still, Alarm::Close(reason));
+            consider(lateness.clock_time(at), Alarm::Close(reason));
         }
         if let Some(at) = self.session_ends {
             consider(
@@ -129,17 +128,17 @@ impl Driver {
                 None => Alarm::Close(DisconnectReason::SlowReader),
                 Some(_) => Alarm::GiveUpOutput,
             };
-            consider(since + self.queue.config.write_timeout + stood_still, alarm);
+            consider(lateness.clock_time(since + self.queue.config.write_timeout), alarm);
         }
         if let Some(at) = self.outflow.deadline() {
             let is_owing = matches!(self.outflow, Outflow::Owing { .. });
             consider(
-                at + stood_still,
+                lateness.clock_time(at),
                 if is_owing { Alarm::StopWaitingForReplies } else { Alarm::GiveUpOutput },
             );
         }
         if let Call::Pending { deadline } = self.call {
-            consider(deadline + stood_still, Alarm::CallIsOverdue);
+            consider(lateness.clock_time(deadline), Alarm::CallIsOverdue);
         }
         // What is due already waits for something else than the time.
         for due in [self.read_ahead.request_due(), self.read_ahead.answer_due()] {

@@ -30,8 +30,8 @@ impl Driver {
             && self.takes_calls()
             && let Some(envelope) = self.transport.next_message()
         {
-            self.request_bytes = envelope.len();
-            self.work_done += 1 + envelope.len() / 1024;
+            self.request_bytes = envelope.len() as u32;
+            self.add_work(1, envelope.len());
             self.messages_in += 1;
             match self.protocol.receive(Incoming::Binary(envelope), self.timer.now) {
                 Verdict::Handle(request) => return Some(request),
@@ -66,7 +66,7 @@ impl Driver {
                 }
             };
             if let Some(request) = self.charge_user(ticket) {
-                self.request_bytes = request.envelope().len();
+                self.request_bytes = request.envelope().len() as u32;
                 return Some(request);
             }
         }
@@ -97,7 +97,7 @@ impl Driver {
         self.work_done += 1;
         let is_answer = matches!(verdict, Verdict::Pong(..) | Verdict::Reject(..));
         if is_answer && self.blocked_since.is_some() && self.outflow.takes_frames() {
-            self.unread_answers += answer_cost(&verdict);
+            self.unread_answers = self.unread_answers.saturating_add(answer_cost(&verdict) as u32);
         }
         match verdict {
             Verdict::Ignore => {}

@@ -48,7 +48,7 @@ impl Driver {
     /// False if enough waits already, for the handler or for the client to read it.
     #[inline]
     pub(super) fn has_room_to_read(&self) -> bool {
-        let waiting = self.read_ahead.bytes() + self.unread_answers;
+        let waiting = self.read_ahead.bytes() + self.unread_answers as usize;
         waiting < self.queue.config.max_read_ahead_bytes
             && (waiting < SMALL_BYTES || !self.context().memory.is_short())
     }
@@ -111,9 +111,10 @@ impl Driver {
 
     fn held_bytes(&self) -> usize {
         // A running call has its request, and most likely a decoded copy.
+        let request = self.request_bytes as usize;
         let in_call = match self.call {
             Call::None => 0,
-            _ => memory_behind(self.request_bytes) + self.request_bytes,
+            _ => memory_behind(request) + request,
         };
         self.transport.held_bytes(self.reserved_bytes()) + self.read_ahead.bytes() + in_call
     }

@@ -36,7 +36,7 @@ use std::{
 use tokio::task::{coop::unconstrained, yield_now};
 
 /// The work after which other connections get their turn. A frame is one unit, and so is each KiB.
-const TURN: usize = 64;
+const TURN: u32 = 64;
 
 #[derive(Debug)]
 pub(super) struct Driver {
@@ -64,14 +64,14 @@ pub(super) struct Driver {
     has_more_output: bool,
     backed: Backed,
     /// About how much the actor has answered by itself that the client has not read.
-    unread_answers: usize,
+    unread_answers: u32,
     /// Exists only while the memory budget has to know of this connection.
     holding: Option<Box<Holding>>,
     /// The size of the handler's latest request.
-    request_bytes: usize,
+    request_bytes: u32,
     /// Data messages that the metrics have yet to count.
-    messages_in: usize,
-    work_done: usize,
+    messages_in: u32,
+    work_done: u32,
 }
 
 impl Driver {
@@ -186,6 +186,11 @@ impl Driver {
         let holds_nothing =
             self.holding.is_none() && self.read_ahead.is_empty() && self.unread_answers == 0;
         holds_nothing && self.intake == Intake::Open && self.transport.needs_input()
+    }
+
+    #[inline]
+    fn add_work(&mut self, frames: usize, bytes: usize) {
+        self.work_done += (frames + bytes / 1024) as u32;
     }
 
     fn turn_is_over(&self) -> bool {

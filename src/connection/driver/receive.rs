@@ -67,7 +67,8 @@ impl Driver {
         self.context().telemetry.metrics.bytes_in(bytes);
         match self.intake {
             Intake::Skimming { .. } | Intake::Discarding => {
-                self.work_done += self.skim() + bytes / 1024
+                let messages = self.skim();
+                self.add_work(messages, bytes);
             }
             Intake::Finishing { since, bytes: before, .. } => {
                 let bytes = before.saturating_add(bytes as u32);
@@ -115,7 +116,7 @@ impl Driver {
         let received =
             |driver: &Self| driver.transport.incomplete_message().map_or(0, |(bytes, _)| bytes);
         let (before, arrival) = (received(self), self.transport.next_arrival()?);
-        self.work_done += arrival.wire_bytes / 1024;
+        self.add_work(0, arrival.wire_bytes);
         if self.blocked_since.is_none() {
             self.add_progress(received(self).saturating_sub(before));
         }

@@ -1,7 +1,10 @@
 //! The way out: from the send queue to the socket.
 
 use super::{Call, Driver, Outflow};
-use crate::{protocol::Verdict, queue::Backed};
+use crate::{
+    protocol::Verdict,
+    queue::{Backed, News},
+};
 use bytes::Bytes;
 use std::{
     io, mem,
@@ -11,8 +14,8 @@ use std::{
 impl Driver {
     /// Takes envelopes and news from the send queue. Returns whether requests may have been waiting for that.
     pub(super) fn take_from_queue(&mut self, cx: &mut Context<'_>) -> bool {
-        let is_waiting = !self.read_ahead.is_empty() || self.order.is_some();
-        let mut has_news = is_waiting && self.queue.needs_actor();
+        let mut has_news =
+            self.queue.needs_actor() && (!self.read_ahead.is_empty() || self.order.is_some());
         let update = self.queue.take(cx.waker(), &mut self.transport.output);
         (self.has_more_output, self.backed) = (update.has_more, update.backed);
         if self.unread_answers > 0 && self.backed == Backed::NoReply && self.blocked_since.is_none()
@@ -20,26 +23,35 @@ impl Driver {
             (self.unread_answers, has_news) = (0, true);
         }
         let messages_in = mem::take(&mut self.messages_in);
-        self.context().telemetry.metrics.messages(messages_in, update.messages);
+        self.context().telemetry.metrics.messages(messages_in as usize, update.messages);
+        match update.news {
+            Some(news) => self.learn(news) || has_news,
+            None => has_news,
+        }
+    }
 
-        if let Some(login) = update.login {
+    /// Returns whether the connection has taken a step towards its end.
+    #[inline(never)]
+    fn learn(&mut self, news: News) -> bool {
+        let mut has_stepped = false;
+        if let Some(login) = news.login {
             self.protocol.logged_in();
             (self.session, self.session_ends) = (Some(login.session), login.expiry);
         }
-        if update.made_room_for_handler && matches!(self.call, Call::Pending { .. }) {
+        if news.made_room_for_handler && matches!(self.call, Call::Pending { .. }) {
             self.start_call_deadline();
         }
-        self.protocol.expect_acks(update.acks_due);
-        if update.offences > 0
-            && let Some(closing) = self.protocol.rate_limited(update.offences, self.timer.now)
+        self.protocol.expect_acks(news.acks_due);
+        if news.offences > 0
+            && let Some(closing) = self.protocol.rate_limited(news.offences, self.timer.now)
         {
             self.carry_out(Verdict::Close(closing));
-            has_news = true;
+            has_stepped = true;
         }
-        if let Some(order) = update.close {
-            has_news |= self.follow(order);
+        if let Some(order) = news.close {
+            has_stepped |= self.follow(order);
         }
-        has_news
+        has_stepped
     }
 
     /// Writes what the socket takes. Returns whether that has made way for more.
@@ -71,7 +83,7 @@ impl Driver {
         let is_blocked = self.blocked_since.is_some();
         self.queue.set_socket_blocked(is_blocked);
         if self.has_more_output {
-            self.work_done += written.div_ceil(1024);
+            self.add_work(0, written.next_multiple_of(1024));
         }
         let has_ended = matches!(self.outflow, Outflow::Lingering { .. });
         // The next round finds that the answers which kept the socket unread have been written.
@@ -83,7 +95,7 @@ impl Driver {
     pub(super) fn answer_ping(&mut self, payload: Bytes) {
         if self.outflow.takes_frames() {
             if self.blocked_since.is_some() {
-                self.unread_answers += 2 + payload.len();
+                self.unread_answers = self.unread_answers.saturating_add(2 + payload.len() as u32);
             }
             self.queue.take_direct(&mut self.transport.output);
             self.transport.queue_pong(payload);
