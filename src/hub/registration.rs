@@ -97,8 +97,8 @@ impl Registration {
 impl Drop for Registration {
     fn drop(&mut self) {
         // A connection whose upgrade never came may have senders waiting on it.
-        self.queue.close(Closing::silent(DisconnectReason::ConnectionLost));
-        self.queue.escalate(Inbound::Discard, Outbound::Nothing);
+        let lost = Closing::silent(DisconnectReason::ConnectionLost);
+        self.queue.close_with(lost, Inbound::Discard, Outbound::Nothing);
         self.queue.set_holding(0, Default::default());
         self.hub.registry().remove(self.queue.id);
     }

@@ -117,8 +117,8 @@ impl Driver {
 
     /// Sends nothing more. What has arrived is still read.
     pub(super) fn give_up_output(&self) {
-        self.close(DisconnectReason::ConnectionLost);
-        self.queue.escalate(Inbound::Finish, Outbound::Nothing);
+        let lost = Closing::silent(DisconnectReason::ConnectionLost);
+        self.queue.close_with(lost, Inbound::Finish, Outbound::Nothing);
     }
 
     /// Takes the steps that `order` and the connection's progress allow. Returns whether there was one.

@@ -49,11 +49,12 @@ impl Driver {
             Poll::Pending => return self.found_empty(),
             Poll::Ready(Ok(bytes @ 1..)) => self.count_input(bytes),
             Poll::Ready(end) => {
-                self.close(DisconnectReason::ConnectionLost);
                 self.end_intake(Intake::Ended);
                 // TLS reports an end without its own goodbye this way; the output may still work.
                 if end.is_err_and(|failure| failure.kind() != io::ErrorKind::UnexpectedEof) {
                     self.give_up_output();
+                } else {
+                    self.close(DisconnectReason::ConnectionLost);
                 }
             }
         }
