@@ -1,6 +1,6 @@
 //! Reads the headers of a handshake, on either side.
 
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub(crate) const SUBPROTOCOL: &str = "sovereign.v1";
 
@@ -14,7 +14,9 @@ pub(crate) fn list(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item 
 }
 
 pub(crate) fn has_token(headers: &HeaderMap, name: HeaderName, token: &str) -> bool {
-    list(headers, name).any(|item| item.eq_ignore_ascii_case(token.as_bytes()))
+    let is_token = |item: &[u8]| item.trim_ascii().eq_ignore_ascii_case(token.as_bytes());
+    let mut lines = headers.get_all(name).into_iter().map(HeaderValue::as_bytes);
+    lines.any(|line| is_token(line) || line.split(|&byte| byte == b',').any(is_token))
 }
 
 /// `None` if the header is missing or repeated.

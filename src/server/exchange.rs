@@ -69,16 +69,17 @@ where
 pub(super) struct Exchange {
     context: Arc<ServerContext>,
     peer: SocketAddr,
-    /// What is left of the time for TLS and the request's head.
-    time_left: Duration,
+    /// For TLS and the request's head, in the server's running time.
+    deadline: Duration,
 }
 
 impl Exchange {
     pub(super) fn new(context: Arc<ServerContext>, peer: SocketAddr) -> Self {
-        Self { time_left: context.config().handshake_timeout, context, peer }
+        let deadline = context.clock.running_time() + context.config().handshake_timeout;
+        Self { context, peer, deadline }
     }
 
-    pub(super) async fn serve_plain(mut self, stream: TcpStream, app: impl App) {
+    pub(super) async fn serve_plain(self, stream: TcpStream, app: impl App) {
         // Until then a silent socket costs no buffer.
         if let Ok(Ok(())) = self.in_time(poll_fn(|cx| stream.poll_read_ready(cx))).await {
             boxed(|| self.serve_http(stream, app)).await;
@@ -86,12 +87,7 @@ impl Exchange {
     }
 
     #[cfg(feature = "tls")]
-    pub(super) async fn serve_tls(
-        mut self,
-        stream: TcpStream,
-        tls: crate::tls::Tls,
-        app: impl App,
-    ) {
+    pub(super) async fn serve_tls(self, stream: TcpStream, tls: crate::tls::Tls, app: impl App) {
         let mut first = [0];
         // A probe that only connects is no failed handshake.
         let Ok(Ok(1)) = self.in_time(stream.peek(&mut first)).await else { return };
@@ -110,7 +106,7 @@ impl Exchange {
         }
     }
 
-    pub(super) async fn serve_http(mut self, stream: impl Socket, app: impl App) {
+    pub(super) async fn serve_http(self, stream: impl Socket, app: impl App) {
         let (progress, peer) = (Arc::new(Progress::default()), self.peer);
         let gate = HeadGate { stream, progress: progress.clone() };
         let reported = progress.clone();
@@ -154,13 +150,9 @@ impl Exchange {
         }
     }
 
-    async fn in_time<F: Future>(&mut self, work: F) -> Result<F::Output, Elapsed> {
-        let clock = &self.context.clock;
-        let started = clock.running_time();
-        let outcome = clock.timeout_with_grace(self.time_left, GRACE_AFTER_PAUSE, work).await;
-        self.time_left =
-            self.time_left.saturating_sub(clock.running_time().saturating_sub(started));
-        outcome
+    fn in_time<F: Future>(&self, work: F) -> impl Future<Output = Result<F::Output, Elapsed>> {
+        let time_left = self.deadline.saturating_sub(self.context.clock.running_time());
+        self.context.clock.timeout_with_grace(time_left, GRACE_AFTER_PAUSE, work)
     }
 
     /// A little longer than the admit hook may take, so that its own timeout is the one reported.

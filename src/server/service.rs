@@ -8,6 +8,7 @@ use super::{
 };
 use crate::{
     boxed::boxed,
+    config::Config,
     connection::{self, Admission, Handler, catching_panics, timed_out},
     context::ServerContext,
     error::Error,
@@ -53,8 +54,9 @@ impl<H: Handler, B> tower_service::Service<Request<B>> for UpgradeService<H> {
 impl<H: Handler> UpgradeService<H> {
     async fn answer(&self, request: &mut Parts) -> Response<String> {
         let context = self.server.hub.context();
-        let address = client_address(request, &context.config());
-        let (switching, upgrade) = match self.check(request) {
+        let config = context.config();
+        let address = client_address(request, &config);
+        let (switching, upgrade) = match self.check(request, &config) {
             Ok(accepted) => accepted,
             Err(bad) => {
                 context.telemetry.refused_handshake(address, &bad.error(), bad.why);
@@ -66,10 +68,10 @@ impl<H: Handler> UpgradeService<H> {
             uri: &request.uri,
             headers: &request.headers,
             is_from_trusted_proxy: peer(&request.extensions)
-                .is_some_and(|peer| context.config().is_trusted_proxy(peer.ip().to_canonical())),
+                .is_some_and(|peer| config.is_trusted_proxy(peer.ip().to_canonical())),
             answer_headers: OnceLock::new(),
         };
-        let mut response = match self.admit(&admission).await {
+        let mut response = match self.admit(&admission, &config).await {
             Ok((registration, state)) => {
                 let stream = upgraded_in_time(upgrade, context.clone());
                 connection::spawn(self.server.handler.clone(), stream, registration, state);
@@ -83,22 +85,29 @@ impl<H: Handler> UpgradeService<H> {
         response
     }
 
-    fn check(&self, request: &mut Parts) -> Result<(Response<String>, OnUpgrade), BadRequest> {
+    fn check(
+        &self,
+        request: &mut Parts,
+        config: &Config,
+    ) -> Result<(Response<String>, OnUpgrade), BadRequest> {
         if self.only_path.is_some_and(|path| path != request.uri.path()) {
             return refuse(StatusCode::NOT_FOUND, "The WebSocket is at /ws");
         }
-        let switching = handshake::accept(request, &self.server.hub.context().config())?;
+        let switching = handshake::accept(request, config)?;
         match request.extensions.remove() {
             Some(upgrade) => Ok((switching, upgrade)),
             None => refuse(StatusCode::UPGRADE_REQUIRED, "This connection cannot be upgraded"),
         }
     }
 
-    async fn admit(&self, admission: &Admission<'_>) -> Result<(Registration, H::State), Error> {
+    async fn admit(
+        &self,
+        admission: &Admission<'_>,
+        config: &Config,
+    ) -> Result<(Registration, H::State), Error> {
         let address = admission.address;
         let Server { hub, handler, .. } = &self.server;
-        let (ServerContext { clock, telemetry, .. }, config) =
-            (&**hub.context(), hub.current_config());
+        let ServerContext { clock, telemetry, .. } = &**hub.context();
         if address.is_none() {
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
