@@ -20,8 +20,8 @@ pub struct Lateness {
 /// after the socket is first found empty.
 #[derive(Debug)]
 struct Backlog {
-    /// How far the server was behind already when it last stopped reading.
-    earlier: Duration,
+    /// How far the server was behind when it last found the socket empty.
+    lag: Duration,
     /// When the server last stopped reading.
     stopped: Time,
     /// When it found the socket empty after that.
@@ -55,19 +55,11 @@ impl Lateness {
         self.review(from);
         match &mut self.backlog {
             Some(backlog) if backlog.emptied.is_none() => {}
-            Some(backlog) => {
-                backlog.earlier = backlog.lag(from);
-                (backlog.stopped, backlog.emptied) = (from, None);
-            }
+            Some(backlog) => (backlog.stopped, backlog.emptied) = (from, None),
             None => {
                 let (review_at, worth) = (from + CATCH_UP, Duration::ZERO);
-                let backlog = Backlog {
-                    earlier: Duration::ZERO,
-                    stopped: from,
-                    emptied: None,
-                    review_at,
-                    worth,
-                };
+                let backlog =
+                    Backlog { lag: Duration::ZERO, stopped: from, emptied: None, review_at, worth };
                 self.backlog = Some(Box::new(backlog));
             }
         }
@@ -80,6 +72,7 @@ impl Lateness {
             && backlog.emptied.is_none()
         {
             backlog.emptied = Some(now);
+            backlog.lag += now - backlog.stopped;
             backlog.review_at = backlog.review_at + (now - backlog.stopped);
         }
     }
@@ -91,7 +84,11 @@ impl Lateness {
             return now;
         }
         self.review(now);
-        self.backlog.as_ref().map_or(now, |backlog| now - backlog.lag(now))
+        match self.backlog.as_deref() {
+            None => now,
+            Some(Backlog { emptied: None, stopped, lag, .. }) => *stopped - *lag,
+            Some(Backlog { lag, .. }) => now - *lag,
+        }
     }
 
     /// Counts a message whose rate allows one in each `interval`.
@@ -111,15 +108,9 @@ impl Lateness {
         (backlog.review_at, backlog.worth) = (now + CATCH_UP, Duration::ZERO);
         match is_arriving {
             true => {}
-            false if now < emptied + CATCH_UP => backlog.earlier = Duration::ZERO,
+            false if now < emptied + CATCH_UP => backlog.lag = emptied - backlog.stopped,
             false => self.backlog = None,
         }
-    }
-}
-
-impl Backlog {
-    fn lag(&self, now: Time) -> Duration {
-        self.earlier + (self.emptied.unwrap_or(now) - self.stopped)
     }
 }
 

@@ -38,6 +38,7 @@ struct Buffer {
 }
 
 impl Input {
+    #[inline]
     pub(super) fn new(unread: &[u8]) -> Self {
         Self((!unread.is_empty()).then(|| Buffer::new(unread.into())))
     }
@@ -115,7 +116,9 @@ impl Input {
             old.allocated > 2 * old.unread().len() || old.allocated == BUFFER_BYTES
         };
         let Some(mut old) = self.0.take_if(is_roomy) else { return };
-        *self = Self::new(old.unread());
+        if !old.unread().is_empty() {
+            *self = Self::new(old.unread());
+        }
         old.start = old.bytes.len();
         if old.reclaim() {
             SPARES.with_borrow_mut(|spares| {

@@ -310,6 +310,7 @@ impl Transport {
     }
 
     /// Gives the buffers back to the thread, as far as they are not in use. Call it before waiting.
+    #[inline(always)]
     pub fn release_buffers(&mut self) {
         // The output first, because it may share the input's buffer.
         self.output.release();

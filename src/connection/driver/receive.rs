@@ -23,7 +23,8 @@ impl Driver {
         // Most rounds come after the input has run dry.
         if self.waits_only_for_input() && self.transport.poll_readable(cx).is_pending() {
             self.protocol.set_reading(true, self.timer.now);
-            return self.found_empty();
+            self.protocol.lateness.catch_up(self.timer.now);
+            return false;
         }
         self.read(cx)
     }
