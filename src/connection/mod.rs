@@ -6,6 +6,7 @@ mod forwarder;
 mod guard;
 mod handle;
 mod handler;
+mod permit;
 mod read_ahead;
 mod responder;
 mod spawn;

@@ -1,23 +1,13 @@
 //! Requests that are answered beside the connection's other requests.
 
-use super::{Connection, Responder, catching_panics, timed_out};
-use crate::{
-    error::{Error, ErrorCode},
-    message::ServerMessage,
-    queue::SendQueue,
+use super::{
+    Connection, Responder, catching_panics,
+    permit::{Permit, Task},
+    timed_out,
 };
-use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use crate::{error::Error, message::ServerMessage, queue::SendQueue};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use tracing::Instrument;
-
-/// Nobody knows when a task will end, so this is a guess.
-const RETRY_AFTER: Duration = Duration::from_secs(1);
-
-/// Counts a task for as long as it lives.
-struct Permit(Arc<SendQueue>);
 
 impl<S> Connection<S> {
     /// Answers the message being handled from a task of its own, so that later messages need not wait.
@@ -30,10 +20,10 @@ impl<S> Connection<S> {
         &self,
         work: impl Future<Output = Result<M, Error>> + Send + 'static,
     ) -> Result<(), Error> {
-        let permit = Permit::take(&self.registration.queue)?;
+        let permit = Permit::take(&self.registration.queue, Task::Request)?;
         let responder = self.responder();
         let task = async move {
-            answer(&permit.0, responder, async { work.await.map(Into::into) }).await;
+            answer(&permit.queue, responder, async { work.await.map(Into::into) }).await;
             drop(permit);
         };
         tokio::spawn(task.instrument(self.call_span()));
@@ -53,29 +43,5 @@ async fn answer(
     match outcome.unwrap_or_else(|_| Err(timed_out())) {
         Ok(reply) => _ = responder.reply(reply),
         Err(error) => _ = responder.fail(error),
-    }
-}
-
-pub(super) fn too_many() -> Error {
-    Error::new(ErrorCode::RATE_LIMITED)
-        .with_message("Too many requests are running")
-        .with_retry_after(RETRY_AFTER)
-}
-
-impl Permit {
-    fn take(queue: &Arc<SendQueue>) -> Result<Self, Error> {
-        // Only the connection's own handler adds to the count.
-        if queue.spawned_requests.load(Relaxed) >= queue.config.max_spawned_requests {
-            return Err(too_many());
-        }
-        queue.spawned_requests.fetch_add(1, Relaxed);
-        Ok(Self(queue.clone()))
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.0.spawned_requests.fetch_sub(1, Relaxed);
-        self.0.wake();
     }
 }

@@ -1,16 +1,17 @@
 //! A backlog that is sent beside the handler, at the client's speed.
 
-use super::{Connection, catching_panics, timed_out};
+use super::{
+    Connection, catching_panics,
+    permit::{Permit, Task},
+    timed_out,
+};
 use crate::{
     error::{Error, ErrorCode},
     message::{ReplyTo, ServerMessage, encode},
     queue::{Caller, SendQueue},
 };
 use futures_util::{Stream, StreamExt};
-use std::{
-    pin::pin,
-    sync::{Arc, atomic::Ordering::Relaxed},
-};
+use std::pin::pin;
 use tokio::sync::watch;
 use tracing::Instrument;
 
@@ -36,9 +37,6 @@ struct Progress {
     end: Option<StreamEnd>,
 }
 
-/// Counts a stream for as long as it runs.
-struct Permit(Arc<SendQueue>);
-
 impl<S> Connection<S> {
     /// Pushes a stream of messages, such as a stored backlog, from a task of its own.
     ///
@@ -51,11 +49,11 @@ impl<S> Connection<S> {
         &self,
         messages: impl Stream<Item = Result<M, Error>> + Send + 'static,
     ) -> Result<Sending, Error> {
-        let permit = Permit::take(&self.registration.queue)?;
+        let permit = Permit::take(&self.registration.queue, Task::Stream)?;
         let (progress, sending) = watch::channel(Progress::default());
         let messages = messages.map(|message| message.map(Into::into));
         let task = async move {
-            let queue = &permit.0;
+            let queue = &permit.queue;
             let end = catching_panics(send_all(queue, messages, &progress)).await.unwrap_or_else(
                 |error| {
                     let code = error.code();
@@ -99,22 +97,5 @@ impl Sending {
         let mut progress = self.0.clone();
         let ended = progress.wait_for(|progress| progress.end.is_some()).await;
         ended.ok().and_then(|progress| progress.end).unwrap_or(StreamEnd::Closed)
-    }
-}
-
-impl Permit {
-    fn take(queue: &Arc<SendQueue>) -> Result<Self, Error> {
-        // Only the connection's own handler adds to the count.
-        if queue.streams.load(Relaxed) >= queue.config.max_spawned_requests {
-            return Err(super::spawn::too_many());
-        }
-        queue.streams.fetch_add(1, Relaxed);
-        Ok(Self(queue.clone()))
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.0.streams.fetch_sub(1, Relaxed);
     }
 }
