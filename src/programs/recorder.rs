@@ -1,6 +1,6 @@
 //! Holds the programs' few series, and writes them in Prometheus's text format.
 //!
-//! The usual exporter adds fifteen crates to the build, and its histogram keeps every sample for a while.
+//! The usual exporter makes the build longer, and its histogram keeps every sample for a while.
 
 use super::histogram::{self, HandlerSeconds};
 use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, SharedString, Unit};

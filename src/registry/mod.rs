@@ -190,21 +190,14 @@ impl Registry {
 
     /// Makes a decision on `subject`, and enforces it.
     pub(crate) fn issue(&self, subject: Subject, in_force: bool, lasts: Duration) -> Sanction {
-        let mut tables = self.tables.write();
-        let sanction = tables.sanctions.draft(subject, in_force, lasts);
-        tables.enforce(&sanction, lasts);
-        sanction
+        self.tables.write().issue(subject, in_force, lasts)
     }
 
     /// Like `issue`, unless a longer ban is in force.
     pub(crate) fn ban_at_least(&self, subject: Subject, lasts: Duration) -> Option<Sanction> {
         let mut tables = self.tables.write();
-        if tables.sanctions.time_left(&subject) > Some(lasts) {
-            return None;
-        }
-        let sanction = tables.sanctions.draft(subject, true, lasts);
-        tables.enforce(&sanction, lasts);
-        Some(sanction)
+        (tables.sanctions.time_left(&subject) <= Some(lasts))
+            .then(|| tables.issue(subject, true, lasts))
     }
 
     /// Enforces a stored decision, unless a later one is known. This node's `unsaved` one does not count.
@@ -252,6 +245,12 @@ impl Tables {
             }
         }
         None
+    }
+
+    fn issue(&mut self, subject: Subject, in_force: bool, lasts: Duration) -> Sanction {
+        let sanction = self.sanctions.draft(subject, in_force, lasts);
+        self.enforce(&sanction, lasts);
+        sanction
     }
 
     /// Records a sanction and closes the connections that it falls on.
