@@ -1,13 +1,11 @@
 //! The actor's side of the send queue.
 
 use super::{CloseOrder, Login, Outbound, SendQueue, State, Waiting};
-use crate::{proto::MessageType, transport::Output};
+use crate::{message::Request, proto::MessageType, transport::Output};
+use bytes::Bytes;
 use parking_lot::MutexGuard;
 use std::{mem, sync::atomic::Ordering::Relaxed, task::Waker};
 use tokio::task;
-
-/// How such an envelope starts: the tag of its first field, and its type.
-const MESSAGE_RECEIVE: [u8; 2] = [0x08, MessageType::MessageReceive as u8];
 
 /// What the actor learns when it takes from the queue.
 #[derive(Debug)]
@@ -90,7 +88,7 @@ impl SendQueue {
         while !is_blocked && output.has_room() && state.backlog.len() > 0 {
             state.reply_is_unwritten |= state.backlog.has_reply();
             let envelope = state.backlog.pop().expect("it is not empty");
-            acks_due += u32::from(envelope.starts_with(&MESSAGE_RECEIVE));
+            acks_due += u32::from(asks_for_ack(&envelope));
             output.push_binary(&envelope);
             from_backlog += 1;
         }
@@ -142,4 +140,13 @@ impl SendQueue {
         }
         update
     }
+}
+
+/// This crate writes the type first, but a forwarded envelope may have its fields in any order.
+fn asks_for_ack(envelope: &Bytes) -> bool {
+    let type_number = match **envelope {
+        [0x08, type_number @ 0..0x80, ..] => type_number.into(),
+        _ => Request::parse(envelope.clone()).unwrap_or_default().type_number,
+    };
+    type_number == i32::from(MessageType::MessageReceive)
 }
