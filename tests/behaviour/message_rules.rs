@@ -4,6 +4,7 @@ use crate::{
     frames::*,
     harness::{MS, Relay, no_login, unlimited},
     schema::vectors,
+    script::Seen,
 };
 use prost::Message;
 use sovereign_envelope::{Rate, proto::MessageType};
@@ -269,4 +270,24 @@ async fn a_number_padded_beyond_five_bytes_is_refused_wherever_it_stands() {
     client.error(3005, "").await;
     client.send(&envelope(-1, "r", b"")).await;
     client.error(3002, "r").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flood_that_is_served_makes_way_for_others_on_every_path() {
+    let any_rate = Rate::per_second(1_000_000, 1_000_000);
+    // The usual path, the one that charges a user, and the one behind a blocked socket.
+    for (config, unread) in
+        [(unlimited(), 0), (unlimited().user_rate(any_rate), 0), (unlimited(), 2)]
+    {
+        let relay = Relay::new(config);
+        let (mut flooder, mut polite) = (relay.pipe(), relay.pipe());
+        flooder.write(&binary(&sized("m", 60_000)).repeat(unread)).await;
+        sleep(MS).await;
+        flooder.write(&binary(&post("m", "flood")).repeat(2000)).await;
+        polite.send(&post("m", "polite")).await;
+        polite.echo("m").await;
+        let (seen, own) = (relay.seen(), Seen::Post("polite".into()));
+        let place = seen.iter().position(|call| *call == own).unwrap();
+        assert!(place < 200, "it came after {place} calls");
+    }
 }

@@ -35,7 +35,7 @@ use std::{
 };
 use tokio::task::{coop::unconstrained, yield_now};
 
-/// The work after which other connections get their turn. A frame is one unit, and so is each KiB.
+/// The work after which other connections get their turn. A frame, an answer and a KiB are one unit each.
 const TURN: u32 = 64;
 
 #[derive(Debug)]

@@ -118,7 +118,7 @@ impl Driver {
         let received =
             |driver: &Self| driver.transport.incomplete_message().map_or(0, |(bytes, _)| bytes);
         let (before, arrival) = (received(self), self.transport.next_arrival()?);
-        self.add_work(0, arrival.wire_bytes);
+        self.add_work(1, arrival.wire_bytes);
         if self.blocked_since.is_none() {
             self.add_progress(received(self).saturating_sub(before));
         }
