@@ -62,7 +62,7 @@ impl Group {
     pub async fn post(&mut self) -> usize {
         self.members[0].socket.write_all(&self.wire).await.unwrap();
         let receive = async |member: &mut Client| assert_eq!(member.message().await, self.post);
-        join_all(self.members.iter_mut().map(|member| receive(member))).await.len()
+        join_all(self.members.iter_mut().map(receive)).await.len()
     }
 }
 
