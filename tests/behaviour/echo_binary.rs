@@ -190,8 +190,7 @@ async fn metrics_count_with_bounded_labels() {
     let mut revoked = server.connect().await;
     revoked.send(&post("r", "error:1005")).await;
     revoked.rest().await;
-    let page = server.http("GET /metrics", &[]).await.body;
-    for line in [
+    let lines = [
         "sovereign_connections_total 3\n",
         "sovereign_connections 3\n",
         "sovereign_connections_opened_total 3\n",
@@ -205,8 +204,13 @@ async fn metrics_count_with_bounded_labels() {
         "sovereign_messages_total{direction=\"out\"} 3\n",
         "sovereign_bytes_total{direction=\"in\"} 64\n",
         "sovereign_handler_seconds_count 2\n",
-    ] {
-        assert!(page.contains(line), "{line} is not in {page}");
+    ];
+    // A client can have its answer before the thread that wrote it has counted it.
+    let deadline = tokio::time::Instant::now() + std::time::Duration::from_secs(4);
+    while let page = server.http("GET /metrics", &[]).await.body
+        && let Some(line) = lines.iter().find(|line| !page.contains(*line))
+    {
+        assert!(tokio::time::Instant::now() < deadline, "{line} is not in {page}");
     }
 }
 
