@@ -3,7 +3,14 @@
 use crate::harness::{MS, Process, Relay, code, eventually, log_in};
 use async_nats::{ConnectOptions, jetstream};
 use sovereign_envelope::Config;
-use std::{net::TcpListener, process::Command};
+use std::{
+    net::TcpListener,
+    process::Command,
+    sync::{
+        LazyLock,
+        atomic::{AtomicU16, Ordering::Relaxed},
+    },
+};
 use tempfile::TempDir;
 use tokio::{net::TcpStream, sync::watch};
 
@@ -25,9 +32,11 @@ struct NatsServer {
 }
 
 /// From below the range that the kernel hands out, so that no other socket takes it during a restart.
+/// None is given twice, because its server may be down or not yet up.
 fn free_port() -> u16 {
+    static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(10_000..28_000).into());
     loop {
-        let port = fastrand::u16(10_000..30_000);
+        let port = NEXT.fetch_add(1, Relaxed);
         if TcpListener::bind(("127.0.0.1", port)).is_ok() {
             return port;
         }
@@ -130,9 +139,16 @@ impl Nats {
                 &routes.join(","),
             ]);
         }
-        let process = Process::spawn(&mut command);
-        process.logged("Server is ready").await;
-        self.servers[index].process = Some(process);
+        // A child that another test is starting can hold a port for a moment.
+        for _ in 0..4 {
+            let process = Process::spawn(&mut command);
+            if tokio::time::timeout(20_000 * MS, process.logged("Server is ready")).await.is_ok() {
+                self.servers[index].process = Some(process);
+                return;
+            }
+            println!("nats-server has not started: {}", process.log());
+        }
+        panic!("nats-server does not start");
     }
 
     /// A client as `docs/cluster.md` shows it.
