@@ -85,9 +85,8 @@ impl Kept {
                 | MessageType::MlsWelcomeReceive
                 | MessageType::MlsCommitBroadcast)
         );
-        let expires =
-            Instant::now() + self.keep_for.filter(|_| is_kept && envelope.id_len() == 0)?;
-        Some(Push::new(Bytes::copy_from_slice(envelope.envelope()), expires))
+        let keep_for = self.keep_for.filter(|_| is_kept && envelope.id_len() == 0)?;
+        Some(Push::new(Bytes::copy_from_slice(envelope.envelope()), Instant::now() + keep_for))
     }
 
     pub(super) fn snapshot(&self) -> Vec<(UserId, Push)> {
