@@ -5,7 +5,7 @@ use crate::{
     load::{Batch, Client},
     peers::Peer,
     process::{Launch, Server, UNLIMITED},
-    proxies::{Chain, Proxy},
+    proxies::{Chain, Proxy, Setup},
     tables::heading,
     tls::Security::Plain,
 };
@@ -87,7 +87,8 @@ async fn count(work: Work, peer: Option<Peer>, file: &Path) -> u64 {
     let units = match work {
         Work::Echo { in_flight } => echoes(&start(), in_flight, folder).await,
         Work::Gateway { in_flight } => {
-            echoes(&Chain::start(launch, Proxy::Gateway).proxy, in_flight, folder).await
+            echoes(&Chain::start(launch, Proxy::Gateway, Setup::NoLogin).proxy, in_flight, folder)
+                .await
         }
         Work::Handshake => {
             let (server, greeting) = (start(), Batch::posts(16, 1));

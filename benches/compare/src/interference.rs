@@ -55,7 +55,7 @@ pub async fn p99(server: &Server, flood_bytes: Option<usize>) -> f64 {
 pub async fn flood(address: SocketAddr, bytes: usize) {
     let batch = Batch::posts(bytes, (256 * 1024_usize).div_ceil(bytes));
     let (mut replies, mut socket) =
-        split(Client::connect(Endpoint { address, security: Security::Plain }).await.socket);
+        split(Client::connect(Endpoint::new(address, Security::Plain)).await.socket);
     tokio::spawn(async move { copy(&mut replies, &mut sink()).await });
     // In pieces, because a long system call here would hold up the polite clients on the same core.
     let mut pieces = batch.wire.chunks(16 * 1024).cycle();

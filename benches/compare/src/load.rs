@@ -80,7 +80,19 @@ impl Client {
             assert_ne!(socket.read_buf(&mut input).await.unwrap(), 0);
         }
         assert!(input.starts_with(b"HTTP/1.1 101"));
-        Self { socket, start: input.len(), input }
+        let mut client = Self { socket, start: input.len(), input };
+        if server.needs_login {
+            client.log_in().await;
+        }
+        client
+    }
+
+    /// Without a name, the echo server makes each connection a user of its own.
+    async fn log_in(&mut self) {
+        self.socket.write_all(&frames::binary(&frames::login("login", ""))).await.unwrap();
+        self.socket.flush().await.unwrap();
+        let answer = Envelope::decode(self.message().await).unwrap();
+        assert_eq!(answer.r#type(), MessageType::AuthSuccess);
     }
 
     /// Connects `count` clients, a hundred at a time, and has each exchange `greeting`.

@@ -35,11 +35,18 @@ pub enum Launch<'a> {
 pub struct Endpoint {
     pub address: SocketAddr,
     pub security: Security,
+    pub needs_login: bool,
 }
 
 pub struct Server {
     pub endpoint: Endpoint,
     child: Guard,
+}
+
+impl Endpoint {
+    pub fn new(address: SocketAddr, security: Security) -> Self {
+        Self { address, security, needs_login: false }
+    }
 }
 
 impl Launch<'_> {
@@ -112,7 +119,7 @@ impl Server {
         let mut lines = BufReader::new(child.0.stdout.as_mut().unwrap()).lines();
         let line = lines.next().expect("the server starts").unwrap();
         let address = line.split('/').nth(2).unwrap().parse().unwrap();
-        Self { endpoint: Endpoint { address, security }, child }
+        Self { endpoint: Endpoint::new(address, security), child }
     }
 }
 

@@ -18,6 +18,13 @@ pub enum Proxy {
     Nginx,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Setup {
+    NoLogin,
+    /// Every client logs in, and the gateway has the README's flags for the Go relay.
+    Redelivery,
+}
+
 /// Dropping it stops both servers.
 pub struct Chain {
     pub proxy: Server,
@@ -27,19 +34,30 @@ pub struct Chain {
 
 impl Chain {
     /// The proxy has the server's core to itself.
-    pub fn start(launch: Launch, proxy: Proxy) -> Self {
+    pub fn start(launch: Launch, proxy: Proxy, setup: Setup) -> Self {
         let flags = [["--listen", "127.0.0.1:0", "--workers", "1"], UNLIMITED].concat();
-        let upstream =
-            Server::start(pinned(LOAD_CORE).arg(binary("sovereign-echo")).args(&flags), Plain);
+        let mut upstream = pinned(LOAD_CORE);
+        upstream.arg(binary("sovereign-echo")).args(&flags);
+        if setup == Setup::Redelivery {
+            upstream.args(["--login", "any"]);
+        }
+        let upstream = Server::start(&mut upstream, Plain);
         let (address, folder) = (upstream.endpoint.address, TempDir::new().unwrap());
-        let proxy = match proxy {
+        let mut proxy = match proxy {
             Proxy::Gateway => {
                 let mut command = launch.command(binary("sovereign-gateway"));
-                command.args(&flags).args(["--login", "none", "--metrics", "127.0.0.1:0"]);
+                command.args(&flags).args(["--metrics", "127.0.0.1:0"]);
+                match setup {
+                    Setup::NoLogin => command.args(["--login", "none"]),
+                    Setup::Redelivery => command
+                        .args(["--redeliver", "7d", "--one-socket-per-user", "--state-file"])
+                        .arg(folder.path().join("state.jsonl")),
+                };
                 Server::start(command.arg(format!("--upstream=ws://{address}/ws")), Plain)
             }
             Proxy::Nginx => nginx(upstream.endpoint, &folder),
         };
+        proxy.endpoint.needs_login = setup == Setup::Redelivery;
         Self { proxy, _upstream: upstream, _folder: folder }
     }
 }
@@ -61,7 +79,7 @@ fn nginx(upstream: Endpoint, folder: &TempDir) -> Server {
     fs::write(&file, config).unwrap();
     let child =
         pinned(SERVER_CORE).args(["nginx", "-e", "/dev/null", "-c", &file]).spawn().unwrap();
-    let server = Server::adopt(child, Endpoint { address, security: Plain });
+    let server = Server::adopt(child, Endpoint::new(address, Plain));
     for _ in 0..500 {
         if TcpStream::connect(address).is_ok() {
             return server;

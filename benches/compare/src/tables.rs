@@ -6,7 +6,7 @@ use crate::{
     load::{Batch, Client, handshake_cost, saturate},
     peers::Peer,
     process::{Launch::Native, RealTime, Server, UNLIMITED, name},
-    proxies::{Chain, Proxy},
+    proxies::{Chain, Proxy, Setup},
     samples::Samples,
     tls::Security::{self, Plain, Tls},
 };
@@ -217,10 +217,16 @@ pub async fn gateway(rounds: usize) {
             costs[0].over(&costs[1])
         );
     };
-    for (work, bytes, in_flight, _) in &WORKS[..3] {
-        let batch = Batch::posts(*bytes, *in_flight);
-        let cost =
-            async |&proxy: &_| saturate(&Chain::start(Native, proxy).proxy, 100, &batch).await;
+    for (work, bytes, in_flight, setup) in [
+        ("256 B", 256, 1, Setup::NoLogin),
+        ("256 B, logged in and with redelivery", 256, 1, Setup::Redelivery),
+        ("256 B, 16 in flight", 256, 16, Setup::NoLogin),
+        ("16 KiB", 16 * 1024, 1, Setup::NoLogin),
+    ] {
+        let batch = Batch::posts(bytes, in_flight);
+        let cost = async |&proxy: &_| {
+            saturate(&Chain::start(Native, proxy, setup).proxy, 100, &batch).await
+        };
         row(
             &format!("CPU µs for a message and its echo: {work}"),
             paired(rounds, &PROXIES, cost).await,
@@ -228,7 +234,7 @@ pub async fn gateway(rounds: usize) {
     }
     for (work, bytes) in [("256 B", 256), ("60 KB", 60_000)] {
         let cost = async |&proxy: &_| {
-            let chain = Chain::start(Native, proxy);
+            let chain = Chain::start(Native, proxy, Setup::NoLogin);
             let before = chain.proxy.rss_kib();
             let _idle = Client::many(chain.proxy.endpoint, CLIENTS, &Batch::posts(bytes, 1)).await;
             tokio::time::sleep(MEMORY_RETURN).await;
