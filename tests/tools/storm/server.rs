@@ -77,7 +77,7 @@ pub async fn serve(pem: &Path, budget_mib: usize) {
     let hub = server.hub().clone();
     sovereign_envelope::programs::heap::keep_trimming(move || (hub.counts(), 0));
     let mut terminate = signal(SignalKind::terminate()).unwrap();
-    let descriptors_before = Usage::of("self").descriptors;
+    let descriptors_before = lasting_descriptors().await;
     let [plain, secure] = [(); 2].map(|()| {
         let socket = TcpSocket::new_v4().unwrap();
         socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
@@ -102,9 +102,19 @@ pub async fn serve(pem: &Path, budget_mib: usize) {
 
     sleep(2 * SECOND).await;
     let (tasks, hub) = (Handle::current().metrics().num_alive_tasks(), server.hub().counts());
-    let descriptors = Usage::of("self").descriptors - descriptors_before;
+    let descriptors = lasting_descriptors().await - descriptors_before;
     println!("{tasks} tasks, {descriptors} descriptors, {hub:?}");
     assert_eq!((tasks, descriptors, hub), Default::default());
+}
+
+/// The least of several counts, because the trimming thread opens a file for a moment each second.
+async fn lasting_descriptors() -> usize {
+    let mut least = usize::MAX;
+    for _ in 0..5 {
+        least = least.min(Usage::of("self").descriptors);
+        sleep(SECOND / 20).await;
+    }
+    least
 }
 
 pub struct Usage {
