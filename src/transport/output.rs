@@ -15,7 +15,8 @@ use tokio_tungstenite::tungstenite::protocol::frame::Frame;
 const BATCH_BYTES: usize = 32 * 1024;
 /// From this size on, a vectored write costs less than a copy.
 const WRITE_IN_PLACE: usize = 8 * 1024;
-const MAX_SPARES: usize = 4;
+/// The first may have grown to twice the size.
+const MAX_SPARES: usize = 3;
 
 thread_local! {
     #[expect(clippy::vec_box, reason = "they change hands twice for each wake-up")]
@@ -222,13 +223,31 @@ fn borrow() -> Box<Frames> {
 
 #[inline]
 fn give_back(mut frames: Box<Frames>) {
-    if (BUFFER_BYTES..=2 * BUFFER_BYTES).contains(&frames.buffer.capacity()) {
+    let capacity = frames.buffer.capacity();
+    if (BUFFER_BYTES..=2 * BUFFER_BYTES).contains(&capacity) {
         frames.buffer.clear();
         (frames.written, frames.tail) = (0, None);
         SPARES.with_borrow_mut(|spares| {
-            if spares.len() < MAX_SPARES {
+            if spares.is_empty() || (spares.len() < MAX_SPARES && capacity == BUFFER_BYTES) {
                 spares.push(frames);
             }
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn buffers_that_have_grown_do_not_grow_the_spares() {
+        for sizes in [[2; 6], [1; 6], [2, 1, 1, 1, 1, 1], [1, 1, 2, 2, 3, 1]] {
+            SPARES.take();
+            for size in sizes {
+                give_back(Frames::with_capacity(size * BUFFER_BYTES));
+            }
+            let held: usize = SPARES.take().iter().map(|spare| spare.buffer.capacity()).sum();
+            assert!((1..=4 * BUFFER_BYTES).contains(&held), "{sizes:?}");
+        }
     }
 }
