@@ -29,14 +29,23 @@ impl Link {
 
     /// The upstream grants the login, whatever the gateway makes of that.
     async fn ask(upstream: &mut Upstream, gateway: &Endpoint, user: &str) -> Self {
+        let mut link = Self::begin_login(upstream, gateway, user).await;
+        link.grant_login(user).await;
+        link
+    }
+
+    async fn begin_login(upstream: &mut Upstream, gateway: &Endpoint, user: &str) -> Self {
         let (client, relay) = upstream.link(gateway).await;
         let mut link = Self { client, relay };
         link.client.send(&login("in", user)).await;
         link.relay.masked_frame().await;
+        link
+    }
+
+    async fn grant_login(&mut self, user: &str) {
         let (user_id, session_token) = (user.into(), "secret-token".into());
         let success = proto::AuthSuccess { user_id, session_token, ..Default::default() };
-        link.send_down(&envelope(MessageType::AuthSuccess, "in", &success.encode_to_vec())).await;
-        link
+        self.send_down(&envelope(MessageType::AuthSuccess, "in", &success.encode_to_vec())).await;
     }
 
     async fn send_down(&mut self, envelope: &[u8]) {
@@ -114,6 +123,28 @@ async fn what_has_no_ack_comes_again_in_order_and_only_to_its_user() {
     Link::log_in(&mut upstream, &gateway, "bob").await.has_no_more().await;
     let mut ada = Link::log_in(&mut upstream, &gateway, "ada").await;
     ada.reads(&["2", "3", "after it has gone"]).await;
+    ada.has_no_more().await;
+}
+
+#[tokio::test]
+async fn a_backlog_before_the_logins_answer_is_kept_even_if_no_queue_holds_it() {
+    let mut upstream = Upstream::start(401).await;
+    let flags = [&KEEP[..], &["--max-queued-bytes", "256KiB"]].concat();
+    let (_process, gateway) = start(&upstream.endpoint, &flags);
+    let ids: Vec<_> = (0..20).map(|number| number.to_string()).collect();
+    let mut ada = Link::begin_login(&mut upstream, &gateway, "ada").await;
+    for id in &ids {
+        ada.push(id, 50_000).await;
+    }
+    ada.grant_login("ada").await;
+    ada.client = gateway.dial().await.unwrap();
+    until_closed(&mut ada.relay).await;
+
+    let mut ada = Link::log_in(&mut upstream, &gateway, "ada").await;
+    for id in &ids {
+        ada.reads(&[id]).await;
+        ada.acknowledge(id).await;
+    }
     ada.has_no_more().await;
 }
 

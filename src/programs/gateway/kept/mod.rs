@@ -40,10 +40,17 @@ pub(super) struct Kept {
 
 #[derive(Default)]
 struct State {
-    mailboxes: HashMap<UserId, Mailbox>,
+    mailboxes: HashMap<Owner, Mailbox>,
     totals: Totals,
     /// Since the last sweep.
     overflowed: usize,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+enum Owner {
+    User(UserId),
+    /// Whoever this connection's login turns out to be.
+    Login(u64),
 }
 
 /// How much is kept.
@@ -90,20 +97,22 @@ impl Kept {
     }
 
     pub(super) fn snapshot(&self) -> Vec<(UserId, Push)> {
-        let state = self.state.lock();
-        let of_user = |(user, mailbox): (&UserId, &Mailbox)| {
-            mailbox.pushes().map(|push| (user.clone(), push.clone())).collect::<Vec<_>>()
-        };
-        state.mailboxes.iter().flat_map(of_user).collect()
+        let mut pushes = Vec::new();
+        for (owner, mailbox) in &self.state.lock().mailboxes {
+            if let Owner::User(user) = owner {
+                pushes.extend(mailbox.pushes().map(|push| (user.clone(), push.clone())));
+            }
+        }
+        pushes
     }
 
     pub(super) fn restore(&self, user: &UserId, push: Push) {
-        _ = self.change(user, |mailbox| mailbox.add(push, None));
+        _ = self.change(Owner::User(user.clone()), |mailbox| mailbox.add(push, None));
     }
 
-    fn change<T>(&self, user: &UserId, change: impl FnOnce(&mut Mailbox) -> T) -> T {
+    fn change<T>(&self, owner: Owner, change: impl FnOnce(&mut Mailbox) -> T) -> T {
         let state = &mut *self.state.lock();
-        let mailbox = state.mailboxes.entry(user.clone()).or_default();
+        let mailbox = state.mailboxes.entry(owner).or_default();
         let outcome = state.totals.follow(mailbox, change);
         while mailbox.bytes() > self.limit / 2 {
             state.totals.follow(mailbox, |mailbox| mailbox.drop_oldest_if(|_| true));
@@ -216,7 +225,18 @@ impl Inbox {
         }
         // First, because on another thread the client's acks can come before the last is queued.
         *self.user.lock() = Some(user.clone());
-        self.kept.change(&user, |mailbox| mailbox.log_in(client));
+        self.kept.change(Owner::User(user), |mailbox| mailbox.log_in(client));
+    }
+
+    /// Keeps a push until the login's answer says whose it is.
+    pub(super) fn hold(&self, push: Push) {
+        _ = self.kept.change(Owner::Login(self.connection), |mailbox| mailbox.add(push, None));
+    }
+
+    pub(super) fn take_held(&self) -> Vec<Push> {
+        let state = &mut *self.kept.state.lock();
+        let mut held = state.mailboxes.remove(&Owner::Login(self.connection)).unwrap_or_default();
+        state.totals.follow(&mut held, std::mem::take).pushes().cloned().collect()
     }
 
     /// Keeps and queues a push. It fails if the client is too far behind.
@@ -247,7 +267,7 @@ impl Inbox {
     }
 
     fn with_mailbox<T>(&self, change: impl FnOnce(&mut Mailbox) -> T) -> Option<T> {
-        Some(self.kept.change(&self.user()?, change))
+        Some(self.kept.change(Owner::User(self.user()?), change))
     }
 }
 

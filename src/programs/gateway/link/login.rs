@@ -23,9 +23,6 @@ pub(super) enum Login {
 /// An auth message that the upstream has yet to answer.
 pub(super) struct Asked {
     pub id: Box<str>,
-    /// A relay may send the backlog first. Whose it is, only the answer says.
-    early: Vec<Push>,
-    early_bytes: usize,
     under_way: Option<LoginUnderWay>,
 }
 
@@ -36,24 +33,21 @@ impl Link {
             login => {
                 let under_way =
                     self.shared.user_sockets.as_ref().map(|sockets| sockets.begin_login());
-                *login = Login::Asked(Box::new(Asked {
-                    id,
-                    early: Vec::new(),
-                    early_bytes: 0,
-                    under_way,
-                }));
+                *login = Login::Asked(Box::new(Asked { id, under_way }));
             }
         }
     }
 
-    pub(super) fn keep_or_hold(&mut self, push: Push) {
-        let Login::Asked(asked) = &mut self.login else { return self.keep(push) };
-        asked.early_bytes += push.envelope.len() + size_of::<Push>();
-        if asked.early_bytes <= self.client.queue.config.max_queued_bytes() {
-            asked.early.push(push);
-        } else {
-            self.forward(&push.envelope, Kind::Push);
+    /// A relay may send the backlog first. Whose it is, only the login's answer says.
+    pub(super) fn keep_or_hold(&self, push: Push) {
+        match (&self.login, &self.inbox) {
+            (Login::Asked(_), Some(inbox)) => inbox.hold(push),
+            _ => self.keep(push),
         }
+    }
+
+    fn take_held(&self) -> Vec<Push> {
+        self.inbox.as_ref().map(|inbox| inbox.take_held()).unwrap_or_default()
     }
 
     pub(super) fn check_for_login_answer(&mut self, envelope: &Request) {
@@ -64,10 +58,9 @@ impl Link {
 
     /// What came early stays with whoever was logged in before, if anybody was.
     pub(super) fn give_up_login(&mut self) {
-        if let Login::Asked(asked) = &mut self.login {
-            let early = mem::take(&mut asked.early);
+        if matches!(self.login, Login::Asked(_)) {
             self.login = Login::Unfinished;
-            for push in early {
+            for push in self.take_held() {
                 self.keep(push);
             }
         }
@@ -82,9 +75,9 @@ impl Link {
         _ = self.client.authenticate(Session::new(&user, session), success.id()).await;
         self.forward(success.envelope(), Kind::Reply);
 
-        let (early, under_way) = match mem::replace(&mut self.login, Login::Done) {
-            Login::Asked(asked) => (asked.early, asked.under_way),
-            _ => (Vec::new(), None),
+        let under_way = match mem::replace(&mut self.login, Login::Done) {
+            Login::Asked(asked) => asked.under_way,
+            _ => None,
         };
         let other_user = self.user.replace(user.clone()).filter(|earlier| *earlier != user);
         if let Some(sockets) = &self.shared.user_sockets {
@@ -96,7 +89,7 @@ impl Link {
         if let Some(inbox) = &self.inbox {
             inbox.log_in(user, self.client.queue.clone());
         }
-        for push in early {
+        for push in self.take_held() {
             match other_user {
                 // It may be either user's, so only this client, who is both, may have it.
                 Some(_) => self.forward(&push.envelope, Kind::Push),
