@@ -5,8 +5,11 @@
 //! knows, and which earns tokens. Or the network may have held the message back, which nobody
 //! knows: that earns none, but whatever the [`LongRun`] account covers is no offence.
 
-use crate::{clock::CATCH_UP, time::Time};
-use std::time::Duration;
+use crate::{
+    clock::{CATCH_UP, LONGEST_GAP},
+    time::Time,
+};
+use std::{mem, time::Duration};
 
 /// How far the server is behind with one connection.
 #[derive(Debug, Default)]
@@ -22,6 +25,8 @@ pub struct Lateness {
 struct Backlog {
     /// How far the server was behind when it last found the socket empty.
     lag: Duration,
+    /// The long delays since the last review, whose messages have had less time than that to come.
+    recent: Duration,
     /// When the server last stopped reading.
     stopped: Time,
     /// When it found the socket empty after that.
@@ -57,9 +62,9 @@ impl Lateness {
             Some(backlog) if backlog.emptied.is_none() => {}
             Some(backlog) => (backlog.stopped, backlog.emptied) = (from, None),
             None => {
-                let (review_at, worth) = (from + CATCH_UP, Duration::ZERO);
-                let backlog =
-                    Backlog { lag: Duration::ZERO, stopped: from, emptied: None, review_at, worth };
+                let (review_at, (lag, recent, emptied, worth)) =
+                    (from + CATCH_UP, Default::default());
+                let backlog = Backlog { lag, recent, stopped: from, emptied, review_at, worth };
                 self.backlog = Some(Box::new(backlog));
             }
         }
@@ -72,8 +77,12 @@ impl Lateness {
             && backlog.emptied.is_none()
         {
             backlog.emptied = Some(now);
-            backlog.lag += now - backlog.stopped;
-            backlog.review_at = backlog.review_at + (now - backlog.stopped);
+            let delay = now - backlog.stopped;
+            backlog.lag += delay;
+            backlog.review_at = backlog.review_at + delay;
+            if delay >= LONGEST_GAP {
+                backlog.recent += delay;
+            }
         }
     }
 
@@ -106,9 +115,10 @@ impl Lateness {
         let Some(emptied) = backlog.emptied.filter(|_| now >= backlog.review_at) else { return };
         let is_arriving = backlog.worth >= CATCH_UP * 5 / 4 && now < backlog.review_at + CATCH_UP;
         (backlog.review_at, backlog.worth) = (now + CATCH_UP, Duration::ZERO);
+        let recent = mem::take(&mut backlog.recent).max(emptied - backlog.stopped);
         match is_arriving {
             true => {}
-            false if now < emptied + CATCH_UP => backlog.lag = emptied - backlog.stopped,
+            false if now < emptied + CATCH_UP => backlog.lag = recent,
             false => self.backlog = None,
         }
     }
@@ -151,6 +161,19 @@ mod tests {
     fn credit_lasts_while_a_backlog_arrives_and_a_client_at_the_rate_keeps_none() {
         let soon = Some(Time::from(11 * SECOND));
         assert_eq!([99, 110, 130].map(credit_ends), [soon, soon, None]);
+    }
+
+    #[test]
+    fn long_delays_keep_their_credit_for_a_second_whatever_comes_around_them() {
+        let (mut lateness, mut now) = (Lateness::default(), Time::ZERO);
+        for (unread, listened) in [(1, 900), (5000, 40), (5000, 40), (1, 40), (1, 800)] {
+            lateness.fall_behind(now);
+            now = now + Duration::from_millis(unread);
+            lateness.catch_up(now);
+            now = now + Duration::from_millis(listened);
+        }
+        assert!(now - lateness.earliest(now) >= 10 * SECOND);
+        assert_eq!(lateness.earliest(now + 2 * SECOND), now + 2 * SECOND);
     }
 
     #[test]
