@@ -21,12 +21,13 @@ mod server;
 
 #[test]
 fn the_server_keeps_its_promises() {
-    runner::check(server::simulate, 0..40);
+    // In this one an overloaded runtime keeps a connection waiting for its next turn.
+    runner::check(server::simulate, (0..40).chain([10361]).collect());
 }
 
 #[test]
 fn the_gateway_delivers_what_its_relay_has_let_go_of() {
-    runner::check(gateway::simulate, 0..8);
+    runner::check(gateway::simulate, (0..8).collect());
 }
 
 #[test]

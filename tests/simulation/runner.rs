@@ -7,7 +7,6 @@ use std::{
     collections::BTreeMap,
     env,
     fmt::Display,
-    ops::Range,
     thread,
     time::Duration,
 };
@@ -80,18 +79,18 @@ fn run<F: Future<Output = ()> + 'static>(scene: fn(u64) -> F, seed: u64) -> Repo
 }
 
 /// Runs the seeds of `SEEDS`, which is one seed or a range such as `0..20000`, or else `usual`.
-pub fn check<F: Future<Output = ()> + 'static>(scene: fn(u64) -> F, usual: Range<u64>) {
+pub fn check<F: Future<Output = ()> + 'static>(scene: fn(u64) -> F, usual: Vec<u64>) {
     let _turn = ONE_AT_A_TIME.lock();
     let seeds = env::var("SEEDS").map_or(usual, |text| {
         let number = |text: &str| text.parse::<u64>().expect("SEEDS is N or FROM..TO");
         match text.split_once("..") {
-            Some((from, to)) => number(from)..number(to),
-            None => number(&text)..number(&text) + 1,
+            Some((from, to)) => (number(from)..number(to)).collect(),
+            None => vec![number(&text)],
         }
     });
     let mut failed = BTreeMap::<_, Vec<_>>::new();
     let mut first = None;
-    for seed in seeds.clone() {
+    for seed in seeds {
         let report = run(scene, seed);
         for fault in &report.faults {
             failed.entry(fault.kind).or_default().push(seed);
@@ -112,7 +111,7 @@ pub fn check<F: Future<Output = ()> + 'static>(scene: fn(u64) -> F, usual: Range
     for (kind, seeds) in &failed {
         eprintln!("{:6} × {kind}, as in {:?}", seeds.len(), &seeds[..seeds.len().min(6)]);
     }
-    panic!("promises are broken in {seeds:?}; the trace above is that of SEEDS={seed}");
+    panic!("promises are broken; the trace above is that of SEEDS={seed}");
 }
 
 pub fn check_repeatable<F: Future<Output = ()> + 'static>(scene: fn(u64) -> F) {

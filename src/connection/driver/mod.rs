@@ -168,6 +168,8 @@ impl Driver {
         });
         let mut keep_going = pin!(unconstrained(round)).poll(cx) == Poll::Ready(true);
         if self.turn_is_over() {
+            // The socket stays unread for as long as the others' turns take.
+            self.protocol.lateness.fall_behind(self.timer.now);
             // Unlike waking itself, this lets the runtime look for other ready sockets first.
             keep_going = pin!(yield_now()).poll(cx).is_ready();
         }
