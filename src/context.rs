@@ -15,6 +15,8 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
+const LOG_TARGET: &str = "sovereign_envelope::context";
+
 #[derive(Debug)]
 pub(crate) struct ServerContext {
     /// As the server was made. Only the settings that cannot change are read from it.
@@ -36,7 +38,7 @@ impl ServerContext {
                 matches!(type_number.try_into(), Ok(MessageType::Ping | MessageType::Pong));
             if !is_heartbeat && !config.is_for_handler(type_number) {
                 tracing::warn!(
-                    type_number,
+                    target: LOG_TARGET, type_number,
                     "rate_for names a type that is never accepted; is an extra_type missing?"
                 );
             }

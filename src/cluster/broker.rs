@@ -13,6 +13,8 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+const LOG_TARGET: &str = "sovereign_envelope::cluster::broker";
+
 /// The limit of every wait for the broker.
 pub(super) const PATIENCE: Duration = Duration::from_secs(2);
 /// The pause between checks of a link, and between attempts to restore it.
@@ -67,9 +69,9 @@ impl Broker {
             if reported.replace(up) != Some(up) {
                 self.context.telemetry.metrics.cluster_link("pushes", up);
                 if up {
-                    tracing::info!("NATS is reachable");
+                    tracing::info!(target: LOG_TARGET, "NATS is reachable");
                 } else {
-                    tracing::warn!("NATS is unreachable; pushes stay on this node");
+                    tracing::warn!(target: LOG_TARGET, "NATS is unreachable; pushes stay on this node");
                 }
             }
             sleep(if up { CHECK_INTERVAL } else { CHECK_INTERVAL / 5 }).await;
@@ -105,7 +107,7 @@ impl Broker {
             return true;
         }
         if traffic() == before && self.client.connection_state() == State::Connected {
-            tracing::warn!("the NATS server is silent; reconnecting");
+            tracing::warn!(target: LOG_TARGET, "the NATS server is silent; reconnecting");
             _ = timeout(PATIENCE, self.client.force_reconnect()).await;
         }
         false

@@ -13,6 +13,8 @@ use serde_json::{Value, json};
 use std::time::Duration;
 use tokio::time::timeout;
 
+const LOG_TARGET: &str = "sovereign_envelope::cluster::bucket";
+
 const MAX_BYTES: u64 = 64 << 20;
 const WANTED_REPLICAS: usize = 3;
 
@@ -123,7 +125,7 @@ impl Bucket<'_> {
             let command =
                 format!("nats stream edit {} --replicas {WANTED_REPLICAS}", self.stream());
             tracing::warn!(
-                replicas,
+                target: LOG_TARGET, replicas,
                 "one failed NATS server can stop all sanctions; when three are up, run `{command}`"
             );
         }

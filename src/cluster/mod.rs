@@ -19,6 +19,8 @@ use std::{sync::Arc, time::Duration};
 use store::Store;
 use tokio::{sync::oneshot, task::JoinSet, time::timeout};
 
+const LOG_TARGET: &str = "sovereign_envelope::cluster";
+
 /// How long joining waits for NATS, and then for a store that it has reached to be read.
 const TIME_TO_REACH: Duration = Duration::from_secs(5);
 const TIME_TO_LOAD: Duration = Duration::from_secs(60);
@@ -53,7 +55,7 @@ impl Cluster {
             self.store.check(TIME_TO_LOAD).await;
         }
         if !self.is_in_step() {
-            tracing::warn!("serving without the cluster's sanctions until they can be read");
+            tracing::warn!(target: LOG_TARGET, "serving without the cluster's sanctions until they can be read");
         }
     }
 

@@ -18,6 +18,8 @@ use tokio::{
     time::{Instant, timeout},
 };
 
+const LOG_TARGET: &str = "sovereign_envelope::cluster::store";
+
 const CONCURRENT_WRITES: usize = 32;
 
 pub(super) struct Store {
@@ -68,9 +70,9 @@ impl Store {
         self.broker.context.telemetry.metrics.cluster_link("sanctions", outcome.is_ok());
         self.checks.send_modify(|checks| {
             match &outcome {
-                Ok(_) if checks.lease.is_none() => tracing::info!("caught up with the cluster's sanctions"),
+                Ok(_) if checks.lease.is_none() => tracing::info!(target: LOG_TARGET, "caught up with the cluster's sanctions"),
                 Err(cause) if checks.lease.is_some() || checks.ended == 0 => {
-                    tracing::warn!(cause = ?cause.to_string(), "cannot read the cluster's sanctions; trying again");
+                    tracing::warn!(target: LOG_TARGET, cause = ?cause.to_string(), "cannot read the cluster's sanctions; trying again");
                 }
                 _ => {}
             }

@@ -5,6 +5,8 @@ use crate::Tls;
 use std::{fs, path::PathBuf, thread, time::Duration};
 use tracing::{info, warn};
 
+const LOG_TARGET: &str = "sovereign_envelope::programs::certificate";
+
 const INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
@@ -36,9 +38,9 @@ impl Certificate {
         match Tls::from_pem_files(&self.paths[0], &self.paths[1]) {
             Ok(newer) => {
                 self.tls.replace(newer);
-                info!("reloaded the certificate");
+                info!(target: LOG_TARGET, "reloaded the certificate");
             }
-            Err(cause) => warn!(%cause, "keeping the old certificate"),
+            Err(cause) => warn!(target: LOG_TARGET, %cause, "keeping the old certificate"),
         }
     }
 

@@ -5,6 +5,8 @@ use bytesize::ByteSize;
 use std::{fs, path::Path, process::Command, sync::OnceLock};
 use tracing::{info, warn};
 
+const LOG_TARGET: &str = "sovereign_envelope::programs::machine";
+
 const LARGEST_DEFAULT: usize = 512 << 20;
 
 /// It is chosen once, because a running server's budget cannot change.
@@ -18,10 +20,10 @@ pub(super) fn log_budget(budget: usize, sources: &Sources) {
     let (memory, size) = (usable_memory(), ByteSize(budget as u64));
     let of_memory = memory.map_or("an unknown amount".into(), |bytes| ByteSize(bytes).to_string());
     let origin = if sources.is_set("memory_budget") { "as set" } else { "by default" };
-    info!("the memory budget is {size} {origin}; the process may use {of_memory}");
+    info!(target: LOG_TARGET, "the memory budget is {size} {origin}; the process may use {of_memory}");
     // Under pressure the process grows by up to a quarter more than its budget.
     if memory.is_some_and(|memory| size.0 > memory / 5 * 4) {
-        warn!("the machine cannot hold a memory budget of {size}; lower --memory-budget");
+        warn!(target: LOG_TARGET, "the machine cannot hold a memory budget of {size}; lower --memory-budget");
     }
 }
 

@@ -5,6 +5,8 @@ use crate::Hub;
 use std::path::PathBuf;
 use tracing::{info, warn};
 
+const LOG_TARGET: &str = "sovereign_envelope::programs::reload";
+
 /// Applies all that has changed in the file, or nothing.
 pub(super) fn reload_settings<P: Program>(running: &Settings<P::Flags>, hub: &Hub) {
     let Some(path) = running.sources.given.get_one::<PathBuf>("config") else { return };
@@ -12,7 +14,7 @@ pub(super) fn reload_settings<P: Program>(running: &Settings<P::Flags>, hub: &Hu
     if (path.is_file() || !path.exists())
         && let Err(cause) = apply::<P>(running, hub)
     {
-        warn!(cause = cause.to_string(), "keeping the old settings");
+        warn!(target: LOG_TARGET, cause = cause.to_string(), "keeping the old settings");
     }
 }
 
@@ -28,8 +30,8 @@ fn apply<P: Program>(running: &Settings<P::Flags>, hub: &Hub) -> Result<(), Fail
     let changes = hub.current_config().changes_to(&config);
     hub.set_config(config)?;
     for (setting, from, to) in &changes {
-        info!(setting, from, to, "changed for new connections");
+        info!(target: LOG_TARGET, setting, from, to, "changed for new connections");
     }
-    info!(changes = changes.len(), "reloaded the settings");
+    info!(target: LOG_TARGET, changes = changes.len(), "reloaded the settings");
     Ok(())
 }

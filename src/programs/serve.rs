@@ -22,6 +22,8 @@ use tokio::{
 };
 use tracing::{info, warn};
 
+const LOG_TARGET: &str = "sovereign_envelope::programs::serve";
+
 /// Descriptors beyond the connections' own: listeners, the runtime, and requests that are being refused.
 const SPARE_DESCRIPTORS: u64 = 64;
 /// Room for the reconnects that follow a restart.
@@ -114,13 +116,13 @@ async fn serve<P: Program>(
     };
     if let Some(metrics) = metrics {
         if let Some(tcp) = metrics_tcp {
-            info!("metrics at http://{}/metrics", tcp.local_addr()?);
+            info!(target: LOG_TARGET, "metrics at http://{}/metrics", tcp.local_addr()?);
             serve_aside(tcp, metrics.clone().routes());
         } else if metrics_at == MetricsAt::MainAddress {
             app = app.merge(metrics.clone().routes());
         }
         if let Some((tcp, guard)) = admin {
-            info!("admin page at http://{}/", tcp.local_addr()?);
+            info!(target: LOG_TARGET, "admin page at http://{}/", tcp.local_addr()?);
             serve_aside(tcp, admin::routes(server.hub().clone(), guard, metrics));
         }
     }
@@ -178,7 +180,7 @@ async fn obey<P: Program>(
         while let Command::Reload = signals.next().await {
             match certificate {
                 Some(certificate) => certificate.reload(),
-                None => info!("there is no certificate to reload"),
+                None => info!(target: LOG_TARGET, "there is no certificate to reload"),
             }
             program.reload();
             reload_settings::<P>(settings, server.hub());
@@ -188,10 +190,10 @@ async fn obey<P: Program>(
     let stop = async {
         server.hub().start_draining();
         if !flags.drain_delay.is_zero() {
-            info!("draining for {}", humantime::format_duration(flags.drain_delay));
+            info!(target: LOG_TARGET, "draining for {}", humantime::format_duration(flags.drain_delay));
             tokio::time::sleep(flags.drain_delay).await;
         }
-        info!("shutting down");
+        info!(target: LOG_TARGET, "shutting down");
         program.shut_down(server).await
     };
     tokio::select! {
@@ -219,11 +221,13 @@ fn raise_descriptor_limit(max_connections: u64, sockets_each: u64) {
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(limit) if limit >= needed => {}
         Ok(limit) => warn!(
-            limit,
+            target: LOG_TARGET, limit,
             needed,
             max_connections,
             "too few file descriptors for the connection limit; raise ulimit -n"
         ),
-        Err(cause) => warn!(%cause, "cannot raise the limit on file descriptors"),
+        Err(cause) => {
+            warn!(target: LOG_TARGET, %cause, "cannot raise the limit on file descriptors")
+        }
     }
 }

@@ -34,6 +34,8 @@ use tokio::{
 };
 use tower_service::Service;
 
+const LOG_TARGET: &str = "sovereign_envelope::server::exchange";
+
 /// The most that a request's line and headers may take.
 const MAX_HEAD_BYTES: usize = 32 * 1024;
 /// The few round trips of a handshake need no more after the server has stood still.
@@ -138,7 +140,9 @@ impl Exchange {
             Ok(Err(failure)) if failure.is_parse() && !progress.head_read.load(Relaxed) => {
                 self.refuse(stream, unreadable(&failure)).await;
             }
-            Ok(Err(failure)) => tracing::debug!(%peer, %failure, "HTTP exchange failed"),
+            Ok(Err(failure)) => {
+                tracing::debug!(target: LOG_TARGET, %peer, %failure, "HTTP exchange failed")
+            }
             Err(_) if progress.route_answered.load(Relaxed) => {
                 self.warn("cut an answer that took too long to send")
             }

@@ -26,6 +26,8 @@ use std::{
     task::{Context, Poll},
 };
 
+const LOG_TARGET: &str = "sovereign_envelope::server::service";
+
 /// Upgrades requests to WebSockets, whatever their path. Made by [`Server::service`].
 ///
 /// It takes the peer's address from axum's `ConnectInfo<SocketAddr>` or from a plain `SocketAddr`
@@ -111,7 +113,7 @@ impl<H: Handler> UpgradeService<H> {
         if address.is_none() {
             static WARNED: Once = Once::new();
             WARNED.call_once(|| {
-                tracing::warn!("requests carry no peer address, so none is banned or capped")
+                tracing::warn!(target: LOG_TARGET, "requests carry no peer address, so none is banned or capped")
             });
         }
         let registration = hub.register(address).map_err(|Refusal { error, .. }| {

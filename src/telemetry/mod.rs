@@ -16,6 +16,8 @@ pub(crate) use origin::{Origin, traces_calls};
 use std::{borrow::Cow, error::Error as _, iter, net::IpAddr};
 use tracing::{Span, field::display};
 
+const LOG_TARGET: &str = "sovereign_envelope::telemetry";
+
 /// One server's logs and metrics. Each kind of line has its own budget, so none crowds out another.
 #[derive(Debug)]
 pub(crate) struct Telemetry {
@@ -40,7 +42,7 @@ impl Telemetry {
     pub(crate) fn opened(&self, origin: impl FnOnce() -> Origin) {
         self.metrics.opened();
         if let Some(skipped) = self.lifecycle.spend() {
-            origin().span().in_scope(|| tracing::info!(skipped, "opened"));
+            origin().span().in_scope(|| tracing::info!(target: LOG_TARGET, skipped, "opened"));
         }
     }
 
@@ -53,14 +55,18 @@ impl Telemetry {
         self.metrics.closed(code);
         if let Some(skipped) = self.lifecycle.spend() {
             let code = code.map(CloseCode::get);
-            origin().span().in_scope(|| tracing::info!(?reason, code, skipped, "closing"));
+            origin()
+                .span()
+                .in_scope(|| tracing::info!(target: LOG_TARGET, ?reason, code, skipped, "closing"));
         }
     }
 
     pub(crate) fn discarded(&self, origin: impl FnOnce() -> Origin, messages: usize) {
         self.metrics.discarded(messages);
         if let Some(skipped) = self.lifecycle.spend() {
-            origin().span().in_scope(|| tracing::info!(messages, skipped, "discarded unhandled"));
+            origin().span().in_scope(
+                || tracing::info!(target: LOG_TARGET, messages, skipped, "discarded unhandled"),
+            );
         }
     }
 
@@ -73,7 +79,7 @@ impl Telemetry {
             let (code, (type_number, id)) = (error.code().get(), request_fields(request));
             let _entered = origin().span().entered();
             tracing::info!(
-                code,
+                target: LOG_TARGET, code,
                 "type" = type_number,
                 request_id = id.as_deref(),
                 skipped,
@@ -92,7 +98,7 @@ impl Telemetry {
         self.metrics.error(error.code());
         if let Some(skipped) = self.handshakes.spend() {
             let (address, code) = (address.map(display), error.code().get());
-            tracing::info!(address, code, cause, skipped, "refused a handshake");
+            tracing::info!(target: LOG_TARGET, address, code, cause, skipped, "refused a handshake");
         }
         log_cause(Span::none, error, &ReplyTo::default(), &self.causes);
     }
@@ -101,14 +107,14 @@ impl Telemetry {
     pub(crate) fn failed_tls_handshake(&self, address: IpAddr, cause: &dyn std::fmt::Display) {
         self.metrics.failed_tls_handshake();
         if let Some(skipped) = self.handshakes.spend() {
-            tracing::info!(%address, cause = cause.to_string(), skipped, "TLS handshake failed");
+            tracing::info!(target: LOG_TARGET, %address, cause = cause.to_string(), skipped, "TLS handshake failed");
         }
     }
 
     /// Something has gone wrong that the operator can mend. `what` must hold no text of a client's.
     pub(crate) fn trouble(&self, address: Option<IpAddr>, what: &dyn std::fmt::Display) {
         if let Some(skipped) = self.causes.spend() {
-            tracing::warn!(address = address.map(display), skipped, "{what}");
+            tracing::warn!(target: LOG_TARGET, address = address.map(display), skipped, "{what}");
         }
     }
 }
@@ -137,9 +143,9 @@ pub(crate) fn log_cause(
     let (code, (type_number, id)) = (error.code().get(), request_fields(request));
     let (request_id, _entered) = (id.as_deref(), span().entered());
     if error.http_status() >= 500 {
-        tracing::error!(code, "type" = type_number, request_id, ?cause, skipped, "request failed");
+        tracing::error!(target: LOG_TARGET, code, "type" = type_number, request_id, ?cause, skipped, "request failed");
     } else {
-        tracing::info!(code, "type" = type_number, request_id, ?cause, skipped, "request refused");
+        tracing::info!(target: LOG_TARGET, code, "type" = type_number, request_id, ?cause, skipped, "request refused");
     }
 }
 

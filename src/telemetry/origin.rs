@@ -4,6 +4,8 @@ use crate::ids::{ConnectionId, UserId};
 use std::{borrow::Cow, net::IpAddr};
 use tracing::{Span, info_span};
 
+const LOG_TARGET: &str = "sovereign_envelope::telemetry::origin";
+
 /// The target of the span around each call of a handler, so that a filter can name it.
 const CALL_TARGET: &str = "sovereign_envelope::call";
 const MAX_TEXT_BYTES: usize = 64;
@@ -22,7 +24,7 @@ impl Origin {
     /// For a line of this crate's own.
     pub(super) fn span(&self) -> Span {
         info_span!(
-            parent: None, "connection",
+            target: LOG_TARGET, parent: None, "connection",
             id = %self.id, address = self.address.map(tracing::field::display), user = self.user_text().as_deref()
         )
     }

@@ -18,6 +18,8 @@ use tokio_rustls::{
     },
 };
 
+const LOG_TARGET: &str = "sovereign_envelope::tls::identity";
+
 /// The certificate and key that a [`Listener`](crate::Listener) presents. Clones share them.
 /// *Needs the `tls` feature.*
 #[derive(Clone)]
@@ -83,7 +85,7 @@ fn warn_of_dates(chain: &[CertificateDer<'_>], path: &Path) {
         };
         let date = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(date.as_secs()));
         tracing::warn!(
-            ?path,
+            target: LOG_TARGET, ?path,
             position,
             "the certificate {problem} {date}, so clients will refuse it"
         );

@@ -37,6 +37,8 @@ mod forwarding;
 mod gateway;
 mod handler_faults;
 mod http;
+#[cfg(unix)]
+mod log_targets;
 mod login;
 mod memory_budget;
 mod message_rules;
