@@ -4,10 +4,9 @@ use crate::{
     buckets::BucketTable,
     clock::Clock,
     config::{Config, ConfigError, changeable},
-    ids::UserId,
     memory::MemoryBudget,
-    proto::MessageType,
     telemetry::Telemetry,
+    wire::{ids::UserId, proto::MessageType},
 };
 use parking_lot::{Mutex, RwLock};
 use std::sync::{

@@ -74,16 +74,10 @@
 
 #![cfg_attr(not(feature = "cli"), forbid(unsafe_code))]
 
-// Each module imports only from those above it.
-pub mod proto;
-
-mod error;
-
-mod ids;
+// The rooms, lowest first. Each imports only from those before it, which `tests/behaviour/layout.rs` checks.
+mod wire;
 
 mod headers;
-
-mod message;
 
 mod config;
 
@@ -134,17 +128,13 @@ pub mod programs;
 
 pub use bytes::Bytes;
 pub use prost;
+pub use wire::proto;
 
 pub use config::{Config, ConfigBuilder, ConfigError, Rate};
 pub use connection::{Admission, Connection, Forwarder, Handler, Responder, Sending, StreamEnd};
-#[cfg(feature = "ums")]
-pub use error::UmsError;
-pub use error::{CloseCode, DisconnectReason, Error, ErrorCode, catalog};
 #[cfg(feature = "nats")]
 pub use hub::JoinError;
 pub use hub::{BanTarget, Hub, SanctionError};
-pub use ids::{ConnectionId, Session, SessionId, UserId};
-pub use message::{CheckedMessage, ClientMessage, RawMessage, SendError, ServerMessage};
 pub use registry::{
     ConnectionInfo, Counts, Delivery, Presence, Recipient, Remote, SanctionInfo, Sanctioned,
 };
@@ -154,15 +144,20 @@ pub use tls::TlsRoots;
 #[cfg(feature = "tls")]
 pub use tls::{Tls, TlsError};
 pub use transport::tcp::tune_socket;
+#[cfg(feature = "ums")]
+pub use wire::error::UmsError;
+pub use wire::error::{CloseCode, DisconnectReason, Error, ErrorCode, catalog};
+pub use wire::ids::{ConnectionId, Session, SessionId, UserId};
+pub use wire::message::{CheckedMessage, ClientMessage, RawMessage, SendError, ServerMessage};
 
 /// The inner layers, for this project's fuzz targets and benches. They change without notice.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
     pub use crate::{
-        message::{Closing, Peek, ReplyTo, Request, encode, encode_error},
         protocol::{Incoming, PEEK_BYTES, Protocol, Verdict},
         transport::{Arrival, Event, Fault, Limits, Role, Transport, Waste},
+        wire::message::{Closing, Peek, ReplyTo, Request, encode, encode_error},
     };
 }
 

@@ -1,11 +1,13 @@
 //! Takes the place of `cluster/` when the `nats` feature is off. No value of this type can exist.
 
 use crate::{
-    error::Error,
-    ids::{ConnectionId, Session, UserId},
     queue::Attachment,
     registry::{Presence, Recipient, Remote, WhenFull},
     sanctions::Sanction,
+    wire::{
+        error::Error,
+        ids::{ConnectionId, Session, UserId},
+    },
 };
 use bytes::Bytes;
 

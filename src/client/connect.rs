@@ -3,9 +3,11 @@
 use super::{Client, ClientError, ClientOptions, error::Hindrance, task};
 use crate::{
     dial::{Dialler, HandshakeError, Refusal, Url, shake_hands},
-    error::{BoxError, Error, catalog::Retry},
-    proto,
     transport::Socket,
+    wire::{
+        error::{BoxError, Error, catalog::Retry},
+        proto,
+    },
 };
 use http::{HeaderMap, HeaderName, header::HOST};
 use std::time::Duration;

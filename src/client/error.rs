@@ -1,6 +1,6 @@
 //! How a client's call fails, and how its connection ends.
 
-use crate::{
+use crate::wire::{
     error::{BoxError, CloseCode, Error, ErrorCode, catalog::Retry},
     message::RawMessage,
     proto,

@@ -26,7 +26,7 @@ pub use error::{ClientError, Closed};
 pub use options::ClientOptions;
 pub use reconnecting::{Event, ReconnectingClient};
 
-use crate::{
+use crate::wire::{
     error::{Error, ErrorCode},
     message::{RawMessage, ServerMessage},
     proto::{self, Envelope, MessageType},

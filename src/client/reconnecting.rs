@@ -1,7 +1,7 @@
 //! A client that connects again by itself.
 
 use super::{Client, ClientError, ClientOptions, Closed, error::Hindrance};
-use crate::{
+use crate::wire::{
     error::{Error, catalog::Retry},
     message::{RawMessage, ServerMessage},
 };

@@ -2,10 +2,12 @@
 
 use super::{Client, ClientOptions, Closed, Shared, envelope, wire_error};
 use crate::{
-    error::CloseCode,
-    message::RawMessage,
-    proto::{self, Envelope, MessageType},
     transport::Socket,
+    wire::{
+        error::CloseCode,
+        message::RawMessage,
+        proto::{self, Envelope, MessageType},
+    },
 };
 use futures_util::{
     SinkExt, StreamExt,

@@ -8,10 +8,12 @@ use super::{
     push::{NOBODY, QUEUED},
 };
 use crate::{
-    error::{CloseCode, Error},
-    ids::ConnectionId,
-    proto,
     registry::Remote,
+    wire::{
+        error::{CloseCode, Error},
+        ids::ConnectionId,
+        proto,
+    },
 };
 use futures_util::StreamExt;
 use prost::Message;

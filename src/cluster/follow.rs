@@ -5,7 +5,7 @@ use super::{
     bucket::{Bucket, Info, Kind},
     store::Store,
 };
-use crate::error::BoxError;
+use crate::wire::error::BoxError;
 use futures_util::{FutureExt, StreamExt, future::try_join_all};
 use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep};

@@ -7,8 +7,8 @@ use super::{
     push::{FULL, NOBODY, ONLINE, PROBE, Push, QUEUED},
 };
 use crate::{
-    ids::{ConnectionId, UserId},
     registry::{Delivery, WhenFull},
+    wire::ids::{ConnectionId, UserId},
 };
 use async_nats::{Message, Subject, Subscriber};
 use bytes::Bytes;

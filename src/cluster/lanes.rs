@@ -1,8 +1,8 @@
 //! Keeps the pushes that wait for room in order, for each connection.
 
 use crate::{
-    ids::ConnectionId,
     registry::{Delivery, Recipient, Registry, WhenFull},
+    wire::ids::ConnectionId,
 };
 use bytes::Bytes;
 use futures_util::future::join_all;

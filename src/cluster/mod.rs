@@ -12,7 +12,7 @@ mod record;
 mod store;
 mod unsaved;
 
-use crate::{ids::Session, queue::Attachment, registry::Registry, sanctions::Sanction};
+use crate::{queue::Attachment, registry::Registry, sanctions::Sanction, wire::ids::Session};
 use broker::{Broker, PATIENCE};
 use incoming::Subscriptions;
 use std::{sync::Arc, time::Duration};

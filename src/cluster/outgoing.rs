@@ -6,9 +6,8 @@ use super::{
     push::{FULL, NOBODY, ONLINE, PROBE, Push, QUEUED},
 };
 use crate::{
-    error::BoxError,
-    ids::UserId,
     registry::{Presence, Recipient, Remote, WhenFull},
+    wire::{error::BoxError, ids::UserId},
 };
 use async_nats::StatusCode;
 use bytes::Bytes;

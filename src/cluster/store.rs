@@ -8,8 +8,8 @@ use super::{
     unsaved::Decision,
 };
 use crate::{
-    error::BoxError,
     sanctions::{Subject, Timestamp},
+    wire::error::BoxError,
 };
 use parking_lot::Mutex;
 use std::{collections::HashMap, sync::Arc, time::Duration};

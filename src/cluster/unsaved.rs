@@ -9,8 +9,8 @@ use super::{
     store::Store,
 };
 use crate::{
-    error::BoxError,
     sanctions::{Claim, Sanction, Subject, Timestamp},
+    wire::error::BoxError,
 };
 use std::{sync::Arc, time::Duration};
 use tokio::{

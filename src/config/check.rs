@@ -1,7 +1,7 @@
 //! What makes a configuration valid.
 
 use super::{Config, LONGEST_WAIT, Rate};
-use crate::proto::MessageType;
+use crate::wire::proto::MessageType;
 use std::time::Duration;
 
 /// A setting that cannot work.

@@ -1,7 +1,7 @@
 //! Settings as people write them in a file.
 
 use super::{Config, ConfigBuilder, Rate};
-use crate::proto::MessageType;
+use crate::wire::proto::MessageType;
 use bytesize::ByteSize;
 use serde::{
     Deserialize, Deserializer,

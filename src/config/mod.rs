@@ -14,7 +14,7 @@ pub(crate) use check::changeable;
 pub(crate) use deserialize::{parse_size, parse_switch};
 pub use rate::Rate;
 
-use crate::{message::ClientMessage, proto::MessageType};
+use crate::wire::{message::ClientMessage, proto::MessageType};
 use ipnet::IpNet;
 use std::{net::IpAddr, time::Duration};
 

@@ -7,13 +7,15 @@ use super::{
 use crate::{
     boxed::boxed,
     context::ServerContext,
-    error::{CloseCode, DisconnectReason, Error},
     hub::Registration,
-    message::{ReplyTo, Request},
     queue::{Caller, Inbound, Outbound, SendQueue},
     sanctions::Refusal,
     telemetry::{Origin, traces_calls},
     transport::Upgraded,
+    wire::{
+        error::{CloseCode, DisconnectReason, Error},
+        message::{ReplyTo, Request},
+    },
 };
 use std::{future::poll_fn, pin::pin, sync::Arc};
 use tokio::task::JoinHandle;

@@ -2,11 +2,13 @@
 
 use super::Connection;
 use crate::{
-    error::{CloseCode, DisconnectReason, Error},
     hub::Hub,
-    ids::Session,
-    message::{Closing, ReplyTo, SendError},
     queue::{Caller, Kind, SendQueue},
+    wire::{
+        error::{CloseCode, DisconnectReason, Error},
+        ids::Session,
+        message::{Closing, ReplyTo, SendError},
+    },
 };
 use bytes::Bytes;
 use std::{fmt, sync::Arc};

@@ -1,6 +1,6 @@
 //! The errors that stand in for a handler's faults.
 
-use crate::error::Error;
+use crate::wire::error::Error;
 use futures_util::FutureExt;
 use std::panic::AssertUnwindSafe;
 

@@ -1,11 +1,13 @@
 //! A connection as its handler sees it.
 
 use crate::{
-    error::Error,
     hub::{Hub, Registration},
-    ids::{ConnectionId, Session},
-    message::{RawMessage, Request, SendError, ServerMessage},
     queue::Caller,
+    wire::{
+        error::Error,
+        ids::{ConnectionId, Session},
+        message::{RawMessage, Request, SendError, ServerMessage},
+    },
 };
 use std::{fmt, net::IpAddr, sync::Arc};
 

@@ -1,7 +1,7 @@
 //! What a relay implements.
 
 use super::Connection;
-use crate::{
+use crate::wire::{
     error::{DisconnectReason, Error},
     message::{CheckedMessage, ClientMessage},
 };

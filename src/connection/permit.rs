@@ -1,8 +1,8 @@
 //! Bounds the tasks that a handler starts for its connection.
 
 use crate::{
-    error::{Error, ErrorCode},
     queue::SendQueue,
+    wire::error::{Error, ErrorCode},
 };
 use std::{
     sync::{

@@ -2,9 +2,11 @@
 
 use super::Connection;
 use crate::{
-    error::Error,
-    message::{ReplyTo, SendError, ServerMessage},
     queue::{Caller, SendQueue},
+    wire::{
+        error::Error,
+        message::{ReplyTo, SendError, ServerMessage},
+    },
 };
 use std::{
     fmt,

@@ -5,7 +5,10 @@ use super::{
     permit::{Permit, Task},
     timed_out,
 };
-use crate::{error::Error, message::ServerMessage, queue::SendQueue};
+use crate::{
+    queue::SendQueue,
+    wire::{error::Error, message::ServerMessage},
+};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use tracing::Instrument;
 

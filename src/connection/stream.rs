@@ -6,9 +6,11 @@ use super::{
     timed_out,
 };
 use crate::{
-    error::{Error, ErrorCode},
-    message::{ReplyTo, ServerMessage, encode},
     queue::{Caller, SendQueue},
+    wire::{
+        error::{Error, ErrorCode},
+        message::{ReplyTo, ServerMessage, encode},
+    },
 };
 use futures_util::{Stream, StreamExt};
 use std::pin::pin;

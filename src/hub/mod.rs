@@ -16,8 +16,8 @@ use crate::{
     cluster::Cluster,
     config::{Config, ConfigError},
     context::ServerContext,
-    ids::{ConnectionId, UserId},
     registry::{ConnectionInfo, Counts, Registry, SanctionInfo},
+    wire::ids::{ConnectionId, UserId},
 };
 use monitor::Monitor;
 use std::{

@@ -2,10 +2,12 @@
 
 use super::Hub;
 use crate::{
-    error::{CloseCode, Error, ErrorCode},
-    ids::{ConnectionId, SessionId, UserId},
     registry::Delivery,
     sanctions::Subject,
+    wire::{
+        error::{CloseCode, Error, ErrorCode},
+        ids::{ConnectionId, SessionId, UserId},
+    },
 };
 use std::{net::IpAddr, time::Duration};
 

@@ -2,9 +2,11 @@
 
 use super::Hub;
 use crate::{
-    ids::UserId,
-    message::{SendError, ServerMessage, encode},
     registry::{Delivery, Presence, Recipient, WhenFull},
+    wire::{
+        ids::UserId,
+        message::{SendError, ServerMessage, encode},
+    },
 };
 use bytes::Bytes;
 use futures_util::future::{join, join_all};

@@ -2,11 +2,13 @@
 
 use super::{Hub, monitor::MonitorGuard};
 use crate::{
-    error::{DisconnectReason, Error, ErrorCode},
-    ids::Session,
-    message::{Closing, ReplyTo, SendError},
     queue::{Inbound, Login, Outbound, SendQueue},
     sanctions::Refusal,
+    wire::{
+        error::{DisconnectReason, Error, ErrorCode},
+        ids::Session,
+        message::{Closing, ReplyTo, SendError},
+    },
 };
 use std::{
     net::IpAddr,

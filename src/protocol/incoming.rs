@@ -1,6 +1,6 @@
 //! A client's data message, before any rule is applied to it.
 
-use crate::message::{Peek, Request};
+use crate::wire::message::{Peek, Request};
 use bytes::Bytes;
 
 /// A 3003 or 3004 repeats a request's id if that lies within this many first bytes.

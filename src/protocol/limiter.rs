@@ -4,8 +4,8 @@ use super::lateness::{Lateness, LongRun};
 use crate::{
     buckets::Bucket,
     config::{Config, Rate},
-    proto::MessageType,
     time::Time,
+    wire::proto::MessageType,
 };
 use std::time::Duration;
 

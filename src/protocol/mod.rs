@@ -14,10 +14,12 @@ pub use lateness::Lateness;
 
 use crate::{
     config::Config,
-    error::{CloseCode, DisconnectReason, Error, ErrorCode},
-    message::{Checked, Closing, Peek, ReplyTo, Request, banned, is_unambiguous},
-    proto::{MessageType, Ping, Pong},
     time::Time,
+    wire::{
+        error::{CloseCode, DisconnectReason, Error, ErrorCode},
+        message::{Checked, Closing, Peek, ReplyTo, Request, banned, is_unambiguous},
+        proto::{MessageType, Ping, Pong},
+    },
 };
 use deadlines::{Deadlines, Login};
 use incoming::Parsed;

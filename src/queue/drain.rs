@@ -1,7 +1,10 @@
 //! The actor's side of the send queue.
 
 use super::{CloseOrder, Login, Outbound, SendQueue, State, Waiting};
-use crate::{message::Request, proto::MessageType, transport::Output};
+use crate::{
+    transport::Output,
+    wire::{message::Request, proto::MessageType},
+};
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 use std::{mem, sync::atomic::Ordering::Relaxed, task::Waker};

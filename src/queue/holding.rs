@@ -2,9 +2,8 @@
 
 use super::{Inbound, Outbound, SendQueue, State};
 use crate::{
-    error::DisconnectReason,
     memory::{Holder, Waits},
-    message::Closing,
+    wire::{error::DisconnectReason, message::Closing},
 };
 use std::sync::Arc;
 

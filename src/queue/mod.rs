@@ -18,13 +18,15 @@ pub(crate) use receipts::Receipts;
 use crate::{
     config::Config,
     context::ServerContext,
-    error::{DisconnectReason, Error},
-    ids::{ConnectionId, Session, UserId},
     memory::{Account, Waits},
-    message::{Closing, Outgoing, ReplyTo, SendError, ServerMessage, encode, encode_error},
-    proto::Pong,
     telemetry::Origin,
     transport::Output,
+    wire::{
+        error::{DisconnectReason, Error},
+        ids::{ConnectionId, Session, UserId},
+        message::{Closing, Outgoing, ReplyTo, SendError, ServerMessage, encode, encode_error},
+        proto::Pong,
+    },
 };
 use backlog::{Backlog, cost};
 use bytes::Bytes;

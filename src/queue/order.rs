@@ -1,7 +1,7 @@
 //! The order to close a connection.
 
 use super::{SendQueue, State};
-use crate::{
+use crate::wire::{
     error::{CloseCode, DisconnectReason},
     message::{Closing, encode_error},
 };

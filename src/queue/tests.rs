@@ -1,5 +1,8 @@
 use super::*;
-use crate::{Config, RawMessage, error::CloseCode, message::encode};
+use crate::{
+    Config, RawMessage,
+    wire::{error::CloseCode, message::encode},
+};
 
 const LIMIT: usize = 200;
 

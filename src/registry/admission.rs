@@ -3,11 +3,13 @@
 use super::{Registry, Tables};
 use crate::{
     context::ServerContext,
-    error::{CloseCode, DisconnectReason, Error, ErrorCode},
-    ids::{ConnectionId, Network},
-    message::unavailable,
     queue::SendQueue,
     sanctions::{Refusal, Subject},
+    wire::{
+        error::{CloseCode, DisconnectReason, Error, ErrorCode},
+        ids::{ConnectionId, Network},
+        message::unavailable,
+    },
 };
 use std::{
     net::IpAddr,

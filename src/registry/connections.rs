@@ -2,10 +2,10 @@
 
 use super::index::Index;
 use crate::{
-    ids::{Network, Session, SessionId, UserId},
     queue::SendQueue,
     sanctions::{Sanction, Subject, Timestamp},
     time::Time,
+    wire::ids::{Network, Session, SessionId, UserId},
 };
 use std::{collections::BTreeMap, net::IpAddr, sync::Arc};
 

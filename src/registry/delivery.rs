@@ -2,10 +2,12 @@
 
 use super::{Registry, connections::Connections};
 use crate::{
-    error::Error,
-    ids::{ConnectionId, UserId},
-    message::{ReplyTo, SendError},
     queue::{Caller, SendQueue},
+    wire::{
+        error::Error,
+        ids::{ConnectionId, UserId},
+        message::{ReplyTo, SendError},
+    },
 };
 use bytes::Bytes;
 use futures_util::future::join_all;

@@ -2,8 +2,8 @@
 
 use super::Registry;
 use crate::{
-    ids::{ConnectionId, SessionId, UserId},
     sanctions::Subject,
+    wire::ids::{ConnectionId, SessionId, UserId},
 };
 use std::{net::IpAddr, time::Duration};
 use tokio::time::Instant;

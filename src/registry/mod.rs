@@ -14,11 +14,13 @@ pub use lists::{ConnectionInfo, SanctionInfo, Sanctioned};
 use crate::{
     buckets::BucketTable,
     context::ServerContext,
-    error::DisconnectReason,
-    ids::{ConnectionId, Network, Session, UserId},
-    message::Closing,
     queue::{Inbound, Outbound, SendQueue},
     sanctions::{Sanction, SanctionTable, Subject},
+    wire::{
+        error::DisconnectReason,
+        ids::{ConnectionId, Network, Session, UserId},
+        message::Closing,
+    },
 };
 use admission::Availability;
 use connections::Connections;

@@ -8,7 +8,7 @@ mod table;
 pub(crate) use claim::Claim;
 pub(crate) use table::SanctionTable;
 
-use crate::{
+use crate::wire::{
     error::{DisconnectReason, Error, ErrorCode},
     ids::{Network, Session, SessionId, UserId},
     message::{Closing, banned},

@@ -6,7 +6,10 @@ use super::{
     head_gate::{HeadGate, Progress},
 };
 use crate::{
-    boxed::boxed, context::ServerContext, error::BoxError, message::unavailable, transport::Socket,
+    boxed::boxed,
+    context::ServerContext,
+    transport::Socket,
+    wire::{error::BoxError, message::unavailable},
 };
 use http::{
     HeaderValue, Request, Response, StatusCode,

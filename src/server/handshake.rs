@@ -2,8 +2,8 @@
 
 use crate::{
     config::Config,
-    error::{Error, ErrorCode, random_wait},
     headers::{SUBPROTOCOL, has_token, list, only_value},
+    wire::error::{Error, ErrorCode, random_wait},
 };
 use http::{
     HeaderMap, HeaderValue, Method, Response, StatusCode, Version,

@@ -17,8 +17,8 @@ pub use service::UpgradeService;
 use crate::{
     config::Config,
     connection::{self, Handler},
-    error::DisconnectReason,
     hub::Hub,
+    wire::error::DisconnectReason,
 };
 use http::{Request, Response};
 use hyper::body::{Body, Incoming};

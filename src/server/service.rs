@@ -11,10 +11,10 @@ use crate::{
     config::Config,
     connection::{self, Admission, Handler, catching_panics, timed_out},
     context::ServerContext,
-    error::Error,
     hub::Registration,
     sanctions::Refusal,
     transport::Upgraded,
+    wire::error::Error,
 };
 use futures_util::future::BoxFuture;
 use http::{Request, Response, StatusCode, request::Parts};

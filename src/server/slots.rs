@@ -1,6 +1,6 @@
 //! The sockets in their handshake. When slots run short, the address that holds most of them pays.
 
-use crate::ids::Network;
+use crate::wire::ids::Network;
 use std::{
     collections::{BTreeMap, HashMap},
     time::Duration,

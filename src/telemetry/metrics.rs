@@ -1,8 +1,8 @@
 //! The server's series in the `metrics` crate, looked up once so that a message costs no look-up.
 
 use crate::{
-    error::{CloseCode, ErrorCode, catalog},
     time::Time,
+    wire::error::{CloseCode, ErrorCode, catalog},
 };
 use metrics::{
     Counter, Gauge, Histogram, counter, describe_counter, describe_gauge, describe_histogram,

@@ -5,7 +5,7 @@ mod budget;
 mod metrics;
 mod origin;
 
-use crate::{
+use crate::wire::{
     error::{CloseCode, DisconnectReason, Error},
     message::ReplyTo,
 };
@@ -133,7 +133,7 @@ pub(crate) fn log_cause(
     if chain
         .clone()
         .last()
-        .is_none_or(|root| root.downcast_ref() == Some(&crate::message::SendError::Offline))
+        .is_none_or(|root| root.downcast_ref() == Some(&crate::wire::message::SendError::Offline))
     {
         return;
     }

@@ -1,7 +1,7 @@
 //! Takes the place of `metrics.rs` when the `metrics` feature is off.
 
-use crate::error::{CloseCode, ErrorCode};
 use crate::time::Time;
+use crate::wire::error::{CloseCode, ErrorCode};
 use std::ops::Range;
 
 #[derive(Debug)]

@@ -1,6 +1,6 @@
 //! Whom a log line or a handler's call is about.
 
-use crate::ids::{ConnectionId, UserId};
+use crate::wire::ids::{ConnectionId, UserId};
 use std::{borrow::Cow, net::IpAddr};
 use tracing::{Span, info_span};
 

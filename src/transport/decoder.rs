@@ -6,7 +6,7 @@
 use super::{
     Arrival, Event, Fault, Limits, Role, Waste, input::Input, mask::unmask, utf8::Utf8Check,
 };
-use crate::error::CloseCode;
+use crate::wire::error::CloseCode;
 use bytes::Bytes;
 use std::{io::Cursor, mem};
 use tokio_tungstenite::tungstenite::protocol::frame::{

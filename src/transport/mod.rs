@@ -13,7 +13,7 @@ mod utf8;
 pub use output::Output;
 pub use tokio_tungstenite::tungstenite::protocol::Role;
 
-use crate::error::CloseCode;
+use crate::wire::error::CloseCode;
 use bytes::Bytes;
 use decoder::Decoder;
 use input::{Input, SHARE_BYTES};

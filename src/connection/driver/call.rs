@@ -3,9 +3,9 @@
 use super::Driver;
 use crate::{
     connection::guard::{panicked, timed_out},
-    error::Error,
     queue::Inbound,
     time::Time,
+    wire::error::Error,
 };
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},

@@ -2,12 +2,14 @@
 
 use super::Driver;
 use crate::{
-    error::{CloseCode, DisconnectReason},
-    message::{Closing, Request},
     protocol::PEEK_BYTES,
     queue::{CloseOrder, Inbound, Outbound},
     time::Time,
     transport::{Event, Output},
+    wire::{
+        error::{CloseCode, DisconnectReason},
+        message::{Closing, Request},
+    },
 };
 use std::{mem, sync::atomic::Ordering::Acquire, time::Duration};
 

@@ -3,10 +3,12 @@
 use super::{Call, Driver, Outflow};
 use crate::{
     clock::LONGEST_GAP,
-    error::{DisconnectReason, ErrorCode},
-    message::Closing,
     queue::{Inbound, Outbound},
     time::Time,
+    wire::{
+        error::{DisconnectReason, ErrorCode},
+        message::Closing,
+    },
 };
 use std::{mem, task::Context, time::Duration};
 

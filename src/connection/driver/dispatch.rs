@@ -3,11 +3,13 @@
 use super::Driver;
 use crate::{
     connection::read_ahead::{Ticket, answer_cost},
-    error::{DisconnectReason, Error, ErrorCode},
-    message::Request,
     protocol::{Incoming, Verdict},
     queue::{Caller, Inbound},
     time::Time,
+    wire::{
+        error::{DisconnectReason, Error, ErrorCode},
+        message::Request,
+    },
 };
 use std::sync::atomic::Ordering::Relaxed;
 

@@ -16,12 +16,11 @@ use super::{read_ahead::ReadAhead, timer::Timer};
 use crate::{
     context::ServerContext,
     hub::{Hub, Registration},
-    ids::Session,
-    message::Request,
     protocol::{PEEK_BYTES, Protocol},
     queue::{Backed, CloseOrder, SendQueue},
     time::Time,
     transport::{Limits, Role, Transport, Upgraded},
+    wire::{ids::Session, message::Request},
 };
 use call::Call;
 use closing::{Intake, Outflow};

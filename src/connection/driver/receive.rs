@@ -2,11 +2,10 @@
 
 use super::{Driver, Intake, TURN};
 use crate::{
-    error::DisconnectReason,
-    message::Closing,
     protocol::{Incoming, Verdict},
     queue::{Inbound, Outbound},
     transport::{Arrival, Event, Fault, Waste},
+    wire::{error::DisconnectReason, message::Closing},
 };
 use std::{
     io,

@@ -3,7 +3,7 @@
 use super::login::{self, LoginMode};
 use crate::{
     CheckedMessage, ClientMessage, Connection, Error, ErrorCode, Handler, catalog::Entry,
-    proto::MessageType,
+    wire::proto::MessageType,
 };
 use std::time::Duration;
 

@@ -1,6 +1,6 @@
 //! A login to rehearse, which grants everything. A token names its user, so nothing is stored.
 
-use crate::{Connection, Error, Session, proto};
+use crate::{Connection, Error, Session, wire::proto};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 const TOKEN_PREFIX: &str = "echo-token-";

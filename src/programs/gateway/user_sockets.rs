@@ -7,8 +7,8 @@
 use super::ending::reconnect;
 use crate::{
     CloseCode, DisconnectReason, UserId,
-    message::Closing,
     queue::{Inbound, Outbound, SendQueue},
+    wire::message::Closing,
 };
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;

@@ -8,9 +8,11 @@ pub(super) use mailbox::Push;
 
 use crate::{
     SendError, UserId,
-    message::Request,
-    proto::{MessageAck, MessageReceive, MessageType},
     queue::{Receipts, SendQueue},
+    wire::{
+        message::Request,
+        proto::{MessageAck, MessageReceive, MessageType},
+    },
 };
 use bytes::Bytes;
 use mailbox::Mailbox;

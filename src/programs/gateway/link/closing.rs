@@ -3,8 +3,8 @@
 use super::{Link, Login, Shared};
 use crate::{
     CloseCode, DisconnectReason, Error,
-    message::{Closing, ReplyTo},
     transport::{Event, Transport},
+    wire::message::{Closing, ReplyTo},
 };
 use bytes::Bytes;
 use std::{

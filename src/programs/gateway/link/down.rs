@@ -3,11 +3,13 @@
 use super::{End, Link};
 use crate::{
     CloseCode, DisconnectReason, Error, ErrorCode, RawMessage, SendError,
-    message::{Closing, Peek, Request, encode},
     programs::gateway::{ending::LastWords, kept::Push},
-    proto::{self, MessageType},
     queue::{Inbound, Kind, Outbound},
     transport::{Event, Fault},
+    wire::{
+        message::{Closing, Peek, Request, encode},
+        proto::{self, MessageType},
+    },
 };
 use bytes::Bytes;
 use prost::Message;

@@ -3,10 +3,9 @@
 use super::Link;
 use crate::{
     Session, UserId,
-    message::Request,
     programs::gateway::{kept::Push, user_sockets::LoginUnderWay},
-    proto::MessageType,
     queue::Kind,
+    wire::{message::Request, proto::MessageType},
 };
 use std::mem;
 

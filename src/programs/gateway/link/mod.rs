@@ -17,9 +17,8 @@ use super::{
 };
 use crate::{
     CloseCode, Forwarder, UserId,
-    message::encode,
-    proto::Ping,
     transport::{BUFFER_BYTES, Event, Transport},
+    wire::{message::encode, proto::Ping},
 };
 use bytes::Bytes;
 use closing::{Drain, End};

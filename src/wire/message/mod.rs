@@ -15,7 +15,7 @@ pub use encode::{SendError, encode, encode_error};
 pub(crate) use fields::is_unambiguous;
 pub use request::{Peek, ReplyTo, Request};
 
-use crate::proto::{self, MessageType};
+use crate::wire::proto::{self, MessageType};
 use bytes::{Buf, Bytes};
 use checked::Layout;
 use prost::Message;

@@ -1,7 +1,7 @@
 //! Encodes outgoing envelopes, never over the size limit.
 
 use super::{ReplyTo, ServerMessage};
-use crate::{
+use crate::wire::{
     error::{Error, ErrorCode},
     proto::{AuthError, MessageType},
 };

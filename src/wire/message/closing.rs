@@ -1,7 +1,7 @@
 //! The last words on a connection.
 
 use super::ReplyTo;
-use crate::error::{CloseCode, DisconnectReason, Error, ErrorCode};
+use crate::wire::error::{CloseCode, DisconnectReason, Error, ErrorCode};
 use std::time::Duration;
 
 /// A decision to end a connection.

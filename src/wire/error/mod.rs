@@ -14,7 +14,7 @@ pub use reason::DisconnectReason;
 #[cfg(feature = "ums")]
 pub use ums::UmsError;
 
-use crate::proto;
+use crate::wire::proto;
 use catalog::Entry;
 use std::{borrow::Cow, fmt, time::Duration};
 

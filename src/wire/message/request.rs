@@ -1,7 +1,7 @@
 //! An incoming envelope, and where its answer goes.
 
 use super::fields::{Fields, Malformed, Place};
-use crate::proto::{Envelope, MessageType};
+use crate::wire::proto::{Envelope, MessageType};
 use bytes::Bytes;
 use prost::Message;
 
