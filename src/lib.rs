@@ -77,7 +77,7 @@
 // The rooms, lowest first. Each imports only from those before it, which `tests/behaviour/layout.rs` checks.
 mod wire;
 
-mod headers;
+mod net;
 
 mod config;
 
@@ -93,8 +93,6 @@ mod buckets;
 
 mod protocol;
 
-mod transport;
-
 mod context;
 
 mod queue;
@@ -109,12 +107,6 @@ mod cluster;
 mod hub;
 
 mod connection;
-
-#[cfg(feature = "tls")]
-mod tls;
-
-#[cfg(feature = "client")]
-mod dial;
 
 #[cfg(feature = "client")]
 pub mod client;
@@ -135,15 +127,15 @@ pub use connection::{Admission, Connection, Forwarder, Handler, Responder, Sendi
 #[cfg(feature = "nats")]
 pub use hub::JoinError;
 pub use hub::{BanTarget, Hub, SanctionError};
+#[cfg(feature = "client")]
+pub use net::tls::TlsRoots;
+#[cfg(feature = "tls")]
+pub use net::tls::{Tls, TlsError};
+pub use net::transport::tcp::tune_socket;
 pub use registry::{
     ConnectionInfo, Counts, Delivery, Presence, Recipient, Remote, SanctionInfo, Sanctioned,
 };
 pub use server::{Listener, Server, UpgradeService};
-#[cfg(feature = "client")]
-pub use tls::TlsRoots;
-#[cfg(feature = "tls")]
-pub use tls::{Tls, TlsError};
-pub use transport::tcp::tune_socket;
 #[cfg(feature = "ums")]
 pub use wire::error::UmsError;
 pub use wire::error::{CloseCode, DisconnectReason, Error, ErrorCode, catalog};
@@ -155,8 +147,8 @@ pub use wire::message::{CheckedMessage, ClientMessage, RawMessage, SendError, Se
 #[doc(hidden)]
 pub mod internals {
     pub use crate::{
+        net::transport::{Arrival, Event, Fault, Limits, Role, Transport, Waste},
         protocol::{Incoming, PEEK_BYTES, Protocol, Verdict},
-        transport::{Arrival, Event, Fault, Limits, Role, Transport, Waste},
         wire::message::{Closing, Peek, ReplyTo, Request, encode, encode_error},
     };
 }

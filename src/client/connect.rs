@@ -2,8 +2,10 @@
 
 use super::{Client, ClientError, ClientOptions, error::Hindrance, task};
 use crate::{
-    dial::{Dialler, HandshakeError, Refusal, Url, shake_hands},
-    transport::Socket,
+    net::{
+        dial::{Dialler, HandshakeError, Refusal, Url, shake_hands},
+        transport::Socket,
+    },
     wire::{
         error::{BoxError, Error, catalog::Retry},
         proto,

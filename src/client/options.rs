@@ -1,6 +1,6 @@
 //! How a client connects and behaves.
 
-use crate::tls::TlsRoots;
+use crate::net::tls::TlsRoots;
 use std::{fmt, time::Duration};
 
 /// The settings of a [`Client`](super::Client).

@@ -2,7 +2,7 @@
 
 use super::{Client, ClientOptions, Closed, Shared, envelope, wire_error};
 use crate::{
-    transport::Socket,
+    net::transport::Socket,
     wire::{
         error::CloseCode,
         message::RawMessage,

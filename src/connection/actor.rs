@@ -8,10 +8,10 @@ use crate::{
     boxed::boxed,
     context::ServerContext,
     hub::Registration,
+    net::transport::Upgraded,
     queue::{Caller, Inbound, Outbound, SendQueue},
     sanctions::Refusal,
     telemetry::{Origin, traces_calls},
-    transport::Upgraded,
     wire::{
         error::{CloseCode, DisconnectReason, Error},
         message::{ReplyTo, Request},

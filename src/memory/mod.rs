@@ -16,7 +16,7 @@ mod reclaim;
 
 pub(crate) use reclaim::{Holder, Progress, Waits};
 
-use crate::transport::BUFFER_BYTES;
+use crate::net::transport::BUFFER_BYTES;
 use parking_lot::Mutex;
 use std::{
     collections::VecDeque,

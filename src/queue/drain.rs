@@ -2,7 +2,7 @@
 
 use super::{CloseOrder, Login, Outbound, SendQueue, State, Waiting};
 use crate::{
-    transport::Output,
+    net::transport::Output,
     wire::{message::Request, proto::MessageType},
 };
 use bytes::Bytes;

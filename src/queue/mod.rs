@@ -19,8 +19,8 @@ use crate::{
     config::Config,
     context::ServerContext,
     memory::{Account, Waits},
+    net::transport::Output,
     telemetry::Origin,
-    transport::Output,
     wire::{
         error::{DisconnectReason, Error},
         ids::{ConnectionId, Session, UserId},

@@ -1,7 +1,7 @@
 //! For the gateway: early word of what a client has received.
 
 use super::SendQueue;
-use crate::{transport::Output, wire::message::Request};
+use crate::{net::transport::Output, wire::message::Request};
 use std::{fmt::Debug, sync::Arc};
 use tokio_tungstenite::tungstenite::protocol::frame::Frame;
 

@@ -8,7 +8,7 @@ use super::{
 use crate::{
     boxed::boxed,
     context::ServerContext,
-    transport::Socket,
+    net::transport::Socket,
     wire::{error::BoxError, message::unavailable},
 };
 use http::{
@@ -92,7 +92,12 @@ impl Exchange {
     }
 
     #[cfg(feature = "tls")]
-    pub(super) async fn serve_tls(self, stream: TcpStream, tls: crate::tls::Tls, app: impl App) {
+    pub(super) async fn serve_tls(
+        self,
+        stream: TcpStream,
+        tls: crate::net::tls::Tls,
+        app: impl App,
+    ) {
         let mut first = [0];
         // A probe that only connects is no failed handshake.
         let Ok(Ok(1)) = self.in_time(stream.peek(&mut first)).await else { return };

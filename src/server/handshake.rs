@@ -2,7 +2,7 @@
 
 use crate::{
     config::Config,
-    headers::{SUBPROTOCOL, has_token, list, only_value},
+    net::headers::{SUBPROTOCOL, has_token, list, only_value},
     wire::error::{Error, ErrorCode, random_wait},
 };
 use http::{

@@ -4,7 +4,7 @@ use super::{Server, exchange::Exchange};
 use crate::{
     client::{Client, ClientError, ClientOptions},
     connection::Handler,
-    transport::Socket,
+    net::transport::Socket,
 };
 use std::net::Ipv4Addr;
 

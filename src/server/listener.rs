@@ -19,7 +19,7 @@ const RETRY: Duration = Duration::from_millis(50);
 pub struct Listener {
     tcp: TcpListener,
     #[cfg(feature = "tls")]
-    tls: Option<crate::tls::Tls>,
+    tls: Option<crate::net::tls::Tls>,
 }
 
 impl From<TcpListener> for Listener {
@@ -36,7 +36,7 @@ impl Listener {
     /// A listener that speaks TLS. *Needs the `tls` feature.*
     #[cfg(feature = "tls")]
     #[must_use]
-    pub fn with_tls(tcp: TcpListener, tls: crate::tls::Tls) -> Self {
+    pub fn with_tls(tcp: TcpListener, tls: crate::net::tls::Tls) -> Self {
         Self { tcp, tls: Some(tls) }
     }
 

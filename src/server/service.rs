@@ -12,8 +12,8 @@ use crate::{
     connection::{self, Admission, Handler, catching_panics, timed_out},
     context::ServerContext,
     hub::Registration,
+    net::transport::Upgraded,
     sanctions::Refusal,
-    transport::Upgraded,
     wire::error::Error,
 };
 use futures_util::future::BoxFuture;

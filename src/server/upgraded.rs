@@ -1,7 +1,7 @@
 //! Finds the TCP socket inside an upgraded stream, so that it is the same on every way in.
 
 use super::head_gate::HeadGate;
-use crate::transport::{
+use crate::net::transport::{
     Socket, Upgraded,
     tcp::{OverTcp, TunedSocket},
 };

@@ -2,10 +2,10 @@
 
 use super::Driver;
 use crate::{
+    net::transport::{Event, Output},
     protocol::PEEK_BYTES,
     queue::{CloseOrder, Inbound, Outbound},
     time::Time,
-    transport::{Event, Output},
     wire::{
         error::{CloseCode, DisconnectReason},
         message::{Closing, Request},

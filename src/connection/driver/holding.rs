@@ -3,8 +3,8 @@
 use super::{Call, Driver};
 use crate::{
     memory::{ALLOWANCE, Grant, Progress, SMALL_BYTES, Waits},
+    net::transport::memory_behind,
     queue::Backed,
-    transport::memory_behind,
 };
 use std::{
     pin::Pin,

@@ -16,10 +16,10 @@ use super::{read_ahead::ReadAhead, timer::Timer};
 use crate::{
     context::ServerContext,
     hub::{Hub, Registration},
+    net::transport::{Limits, Role, Transport, Upgraded},
     protocol::{PEEK_BYTES, Protocol},
     queue::{Backed, CloseOrder, SendQueue},
     time::Time,
-    transport::{Limits, Role, Transport, Upgraded},
     wire::{ids::Session, message::Request},
 };
 use call::Call;

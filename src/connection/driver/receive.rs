@@ -2,9 +2,9 @@
 
 use super::{Driver, Intake, TURN};
 use crate::{
+    net::transport::{Arrival, Event, Fault, Waste},
     protocol::{Incoming, Verdict},
     queue::{Inbound, Outbound},
-    transport::{Arrival, Event, Fault, Waste},
     wire::{error::DisconnectReason, message::Closing},
 };
 use std::{

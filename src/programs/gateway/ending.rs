@@ -1,7 +1,7 @@
 //! What a client is told when its upstream refuses it or ends.
 
 use super::upstream::ConnectError;
-use crate::{CloseCode, Error, ErrorCode, dial::HandshakeError, wire::proto};
+use crate::{CloseCode, Error, ErrorCode, net::dial::HandshakeError, wire::proto};
 use http::StatusCode;
 
 /// The upstream's latest envelope, as far as it may explain a close.

@@ -9,7 +9,9 @@ use super::{
 };
 use crate::{
     Admission, CheckedMessage, ClientMessage, CloseCode, Connection, DisconnectReason, Error,
-    Handler, dial::HandshakeError, queue::Receipts, transport::Transport,
+    Handler,
+    net::{dial::HandshakeError, transport::Transport},
+    queue::Receipts,
 };
 use std::sync::Arc;
 use tokio::{runtime::Handle, time::timeout};

@@ -2,7 +2,7 @@
 
 use crate::{
     Admission,
-    headers::{list, only_value},
+    net::headers::{list, only_value},
 };
 use http::{
     HeaderMap, HeaderName, HeaderValue,

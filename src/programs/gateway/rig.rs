@@ -3,8 +3,8 @@
 use super::{Gateway, upstream::Upstream};
 use crate::{
     Hub, Server,
+    net::transport::Socket,
     programs::{Program, Settings},
-    transport::Socket,
 };
 use std::{fmt, io, sync::Arc};
 

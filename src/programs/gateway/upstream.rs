@@ -6,10 +6,12 @@ use super::{
 };
 use crate::{
     Admission, Hub, TlsRoots,
-    dial::{Dialler, HandshakeError, Url, shake_hands},
+    net::{
+        dial::{Dialler, HandshakeError, Url, shake_hands},
+        transport::{Limits, Role, Socket, Transport},
+    },
     programs::{Failure, Settings},
     protocol::PEEK_BYTES,
-    transport::{Limits, Role, Socket, Transport},
     tune_socket,
 };
 use http::{HeaderMap, uri::PathAndQuery};

@@ -3,7 +3,7 @@
 use super::{Link, Login, Shared};
 use crate::{
     CloseCode, DisconnectReason, Error,
-    transport::{Event, Transport},
+    net::transport::{Event, Transport},
     wire::message::{Closing, ReplyTo},
 };
 use bytes::Bytes;

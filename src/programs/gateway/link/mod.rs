@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     CloseCode, Forwarder, UserId,
-    transport::{BUFFER_BYTES, Event, Transport},
+    net::transport::{BUFFER_BYTES, Event, Transport},
     wire::{message::encode, proto::Ping},
 };
 use bytes::Bytes;

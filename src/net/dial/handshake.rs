@@ -1,6 +1,6 @@
 //! The client's side of RFC 6455's opening handshake.
 
-use crate::{
+use crate::net::{
     headers::{SUBPROTOCOL, has_token, list, only_value},
     transport::{Socket, Upgraded},
 };

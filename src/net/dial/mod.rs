@@ -7,7 +7,7 @@ mod url;
 pub(crate) use handshake::{HandshakeError, Refusal, shake_hands};
 pub(crate) use url::Url;
 
-use crate::{tls::TlsRoots, transport::Socket};
+use crate::net::{tls::TlsRoots, transport::Socket};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use resolver::Resolver;
 use std::{io, net::SocketAddr, time::Duration};
