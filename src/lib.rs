@@ -81,19 +81,9 @@ mod net;
 
 mod config;
 
-mod telemetry;
-mod time;
-
-mod clock;
-
-mod memory;
-
-mod boxed;
-mod buckets;
+mod runtime;
 
 mod protocol;
-
-mod context;
 
 mod queue;
 

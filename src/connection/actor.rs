@@ -5,13 +5,15 @@ use super::{
     driver::{AtShutdown, Driver},
 };
 use crate::{
-    boxed::boxed,
-    context::ServerContext,
     hub::Registration,
     net::transport::Upgraded,
     queue::{Caller, Inbound, Outbound, SendQueue},
+    runtime::{
+        boxed::boxed,
+        context::ServerContext,
+        telemetry::{Origin, traces_calls},
+    },
     sanctions::Refusal,
-    telemetry::{Origin, traces_calls},
     wire::{
         error::{CloseCode, DisconnectReason, Error},
         message::{ReplyTo, Request},

@@ -1,6 +1,6 @@
 //! Messages that have been read and wait: for their token, or for the handler.
 
-use crate::{protocol::Verdict, time::Time, wire::message::Request};
+use crate::{protocol::Verdict, runtime::time::Time, wire::message::Request};
 use std::collections::VecDeque;
 
 /// It allocates only while something waits.

@@ -15,8 +15,8 @@ pub(crate) use registration::Registration;
 use crate::{
     cluster::Cluster,
     config::{Config, ConfigError},
-    context::ServerContext,
     registry::{ConnectionInfo, Counts, Registry, SanctionInfo},
+    runtime::context::ServerContext,
     wire::ids::{ConnectionId, UserId},
 };
 use monitor::Monitor;

@@ -1,6 +1,6 @@
 //! The deadlines for the login and for idleness, in the connection's served time.
 
-use crate::{config::Config, time::Time, wire::error::DisconnectReason};
+use crate::{config::Config, runtime::time::Time, wire::error::DisconnectReason};
 
 #[derive(Debug)]
 pub(super) struct Deadlines {

@@ -5,7 +5,7 @@
 //! knows, and which earns tokens. Or the network may have held the message back, which nobody
 //! knows: that earns none, but whatever the [`LongRun`] account covers is no offence.
 
-use crate::{
+use crate::runtime::{
     clock::{CATCH_UP, LONGEST_GAP},
     time::Time,
 };

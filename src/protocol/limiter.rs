@@ -2,9 +2,8 @@
 
 use super::lateness::{Lateness, LongRun};
 use crate::{
-    buckets::Bucket,
     config::{Config, Rate},
-    time::Time,
+    runtime::{buckets::Bucket, time::Time},
     wire::proto::MessageType,
 };
 use std::time::Duration;

@@ -14,7 +14,7 @@ pub use lateness::Lateness;
 
 use crate::{
     config::Config,
-    time::Time,
+    runtime::time::Time,
     wire::{
         error::{CloseCode, DisconnectReason, Error, ErrorCode},
         message::{Checked, Closing, Peek, ReplyTo, Request, banned, is_unambiguous},

@@ -1,7 +1,7 @@
 //! Counts what a client does wrong, and says when it has become abuse.
 
 use super::{lateness::LongRun, window::Window};
-use crate::{config::Config, time::Time};
+use crate::{config::Config, runtime::time::Time};
 use std::ops::RangeInclusive;
 
 /// So many tiny fragments weigh as much as one control frame, which may need an answer.

@@ -1,6 +1,6 @@
 //! A sum over the recent past.
 
-use crate::time::Time;
+use crate::runtime::time::Time;
 use std::{collections::VecDeque, time::Duration};
 
 /// Amounts closer together than this fraction of the window share a slot, which bounds the memory.

@@ -2,7 +2,7 @@
 
 use super::{Inbound, Outbound, SendQueue, State};
 use crate::{
-    memory::{Holder, Waits},
+    runtime::memory::{Holder, Waits},
     wire::{error::DisconnectReason, message::Closing},
 };
 use std::sync::Arc;

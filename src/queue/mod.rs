@@ -17,10 +17,12 @@ pub(crate) use receipts::Receipts;
 
 use crate::{
     config::Config,
-    context::ServerContext,
-    memory::{Account, Waits},
     net::transport::Output,
-    telemetry::Origin,
+    runtime::{
+        context::ServerContext,
+        memory::{Account, Waits},
+        telemetry::Origin,
+    },
     wire::{
         error::{DisconnectReason, Error},
         ids::{ConnectionId, Session, UserId},

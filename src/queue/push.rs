@@ -1,7 +1,7 @@
 //! Envelopes that the client has not asked this server for, and which can be refused.
 
 use super::{Kind, Outbound, SendQueue, State, Waiting, backlog::cost};
-use crate::{memory::SMALL_BYTES, wire::message::SendError};
+use crate::{runtime::memory::SMALL_BYTES, wire::message::SendError};
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 use std::sync::atomic::Ordering::Relaxed;

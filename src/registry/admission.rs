@@ -2,8 +2,8 @@
 
 use super::{Registry, Tables};
 use crate::{
-    context::ServerContext,
     queue::SendQueue,
+    runtime::context::ServerContext,
     sanctions::{Refusal, Subject},
     wire::{
         error::{CloseCode, DisconnectReason, Error, ErrorCode},

@@ -3,8 +3,8 @@
 use super::index::Index;
 use crate::{
     queue::SendQueue,
+    runtime::time::Time,
     sanctions::{Sanction, Subject, Timestamp},
-    time::Time,
     wire::ids::{Network, Session, SessionId, UserId},
 };
 use std::{collections::BTreeMap, net::IpAddr, sync::Arc};

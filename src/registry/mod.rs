@@ -12,9 +12,8 @@ pub use delivery::{Delivery, Presence, Recipient, Remote};
 pub use lists::{ConnectionInfo, SanctionInfo, Sanctioned};
 
 use crate::{
-    buckets::BucketTable,
-    context::ServerContext,
     queue::{Inbound, Outbound, SendQueue},
+    runtime::{buckets::BucketTable, context::ServerContext},
     sanctions::{Sanction, SanctionTable, Subject},
     wire::{
         error::DisconnectReason,

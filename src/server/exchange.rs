@@ -6,9 +6,8 @@ use super::{
     head_gate::{HeadGate, Progress},
 };
 use crate::{
-    boxed::boxed,
-    context::ServerContext,
     net::transport::Socket,
+    runtime::{boxed::boxed, context::ServerContext},
     wire::{error::BoxError, message::unavailable},
 };
 use http::{

@@ -4,7 +4,11 @@ use super::{
     exchange::{App, Exchange},
     slots::Slots,
 };
-use crate::{boxed::boxed, context::ServerContext, hub::Hub, wire::ids::Network};
+use crate::{
+    hub::Hub,
+    runtime::{boxed::boxed, context::ServerContext},
+    wire::ids::Network,
+};
 use std::{convert::Infallible, io, net::SocketAddr, time::Duration};
 use tokio::{
     net::{TcpListener, TcpStream},

@@ -7,12 +7,11 @@ use super::{
     upgraded,
 };
 use crate::{
-    boxed::boxed,
     config::Config,
     connection::{self, Admission, Handler, catching_panics, timed_out},
-    context::ServerContext,
     hub::Registration,
     net::transport::Upgraded,
+    runtime::{boxed::boxed, context::ServerContext},
     sanctions::Refusal,
     wire::error::Error,
 };
@@ -155,7 +154,7 @@ impl<H> fmt::Debug for UpgradeService<H> {
 impl axum::response::IntoResponse for Error {
     /// The catalog's HTTP status, the JSON body and `Retry-After`. The cause goes to the log.
     fn into_response(self) -> axum::response::Response {
-        use crate::telemetry::{LogBudget, log_cause};
+        use crate::runtime::telemetry::{LogBudget, log_cause};
         static BUDGET: std::sync::LazyLock<LogBudget> = std::sync::LazyLock::new(LogBudget::new);
         log_cause(tracing::Span::none, &self, &Default::default(), &BUDGET);
         rest_response(&self).map(Into::into)

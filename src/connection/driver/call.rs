@@ -4,7 +4,7 @@ use super::Driver;
 use crate::{
     connection::guard::{panicked, timed_out},
     queue::Inbound,
-    time::Time,
+    runtime::time::Time,
     wire::error::Error,
 };
 use std::{

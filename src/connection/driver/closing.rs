@@ -5,7 +5,7 @@ use crate::{
     net::transport::{Event, Output},
     protocol::PEEK_BYTES,
     queue::{CloseOrder, Inbound, Outbound},
-    time::Time,
+    runtime::time::Time,
     wire::{
         error::{CloseCode, DisconnectReason},
         message::{Closing, Request},

@@ -2,9 +2,8 @@
 
 use super::{Call, Driver, Outflow};
 use crate::{
-    clock::LONGEST_GAP,
     queue::{Inbound, Outbound},
-    time::Time,
+    runtime::{clock::LONGEST_GAP, time::Time},
     wire::{
         error::{DisconnectReason, ErrorCode},
         message::Closing,

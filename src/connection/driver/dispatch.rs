@@ -5,7 +5,7 @@ use crate::{
     connection::read_ahead::{Ticket, answer_cost},
     protocol::{Incoming, Verdict},
     queue::{Caller, Inbound},
-    time::Time,
+    runtime::time::Time,
     wire::{
         error::{DisconnectReason, Error, ErrorCode},
         message::Request,

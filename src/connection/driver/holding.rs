@@ -2,9 +2,9 @@
 
 use super::{Call, Driver};
 use crate::{
-    memory::{ALLOWANCE, Grant, Progress, SMALL_BYTES, Waits},
     net::transport::memory_behind,
     queue::Backed,
+    runtime::memory::{ALLOWANCE, Grant, Progress, SMALL_BYTES, Waits},
 };
 use std::{
     pin::Pin,

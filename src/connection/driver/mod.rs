@@ -14,12 +14,11 @@ pub(super) use call::AtShutdown;
 
 use super::{read_ahead::ReadAhead, timer::Timer};
 use crate::{
-    context::ServerContext,
     hub::{Hub, Registration},
     net::transport::{Limits, Role, Transport, Upgraded},
     protocol::{PEEK_BYTES, Protocol},
     queue::{Backed, CloseOrder, SendQueue},
-    time::Time,
+    runtime::{context::ServerContext, time::Time},
     wire::{ids::Session, message::Request},
 };
 use call::Call;

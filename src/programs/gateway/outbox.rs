@@ -1,6 +1,6 @@
 //! What a client's handler passes to its link.
 
-use crate::{CloseCode, memory::SMALL_BYTES, net::transport::Transport};
+use crate::{CloseCode, net::transport::Transport, runtime::memory::SMALL_BYTES};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::{

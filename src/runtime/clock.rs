@@ -3,7 +3,7 @@
 //! A task beats at a fixed interval. When a beat is late, the process was stopped or its runtime is
 //! overloaded, and the delay is a pause. No client is blamed for that time.
 
-use crate::time::Time;
+use crate::runtime::time::Time;
 use std::{
     future::poll_fn,
     pin::pin,

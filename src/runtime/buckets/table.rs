@@ -1,7 +1,7 @@
 //! Buckets by address or by user, which outlive connections.
 
 use super::Bucket;
-use crate::{config::Rate, time::Time};
+use crate::{config::Rate, runtime::time::Time};
 use std::{collections::HashMap, hash::Hash, time::Duration};
 
 const MAX_KEYS: usize = 100_000;

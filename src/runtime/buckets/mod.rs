@@ -4,7 +4,7 @@ mod table;
 
 pub(crate) use table::BucketTable;
 
-use crate::{config::Rate, time::Time};
+use crate::{config::Rate, runtime::time::Time};
 use governor::{
     Quota, RateLimiter,
     clock::Clock,

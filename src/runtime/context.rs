@@ -1,11 +1,8 @@
 //! What all connections of one server share.
 
 use crate::{
-    buckets::BucketTable,
-    clock::Clock,
     config::{Config, ConfigError, changeable},
-    memory::MemoryBudget,
-    telemetry::Telemetry,
+    runtime::{buckets::BucketTable, clock::Clock, memory::MemoryBudget, telemetry::Telemetry},
     wire::{ids::UserId, proto::MessageType},
 };
 use parking_lot::{Mutex, RwLock};

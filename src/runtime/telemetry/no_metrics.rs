@@ -1,6 +1,6 @@
 //! Takes the place of `metrics.rs` when the `metrics` feature is off.
 
-use crate::time::Time;
+use crate::runtime::time::Time;
 use crate::wire::error::{CloseCode, ErrorCode};
 use std::ops::Range;
 

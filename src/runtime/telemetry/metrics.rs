@@ -1,7 +1,7 @@
 //! The server's series in the `metrics` crate, looked up once so that a message costs no look-up.
 
 use crate::{
-    time::Time,
+    runtime::time::Time,
     wire::error::{CloseCode, ErrorCode, catalog},
 };
 use metrics::{
