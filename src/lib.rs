@@ -85,15 +85,6 @@ mod runtime;
 
 mod protocol;
 
-mod queue;
-
-mod sanctions;
-
-mod registry;
-
-#[cfg_attr(not(feature = "nats"), path = "no_cluster.rs")]
-mod cluster;
-
 mod hub;
 
 mod connection;
@@ -116,15 +107,15 @@ pub use config::{Config, ConfigBuilder, ConfigError, Rate};
 pub use connection::{Admission, Connection, Forwarder, Handler, Responder, Sending, StreamEnd};
 #[cfg(feature = "nats")]
 pub use hub::JoinError;
+pub use hub::registry::{
+    ConnectionInfo, Counts, Delivery, Presence, Recipient, Remote, SanctionInfo, Sanctioned,
+};
 pub use hub::{BanTarget, Hub, SanctionError};
 #[cfg(feature = "client")]
 pub use net::tls::TlsRoots;
 #[cfg(feature = "tls")]
 pub use net::tls::{Tls, TlsError};
 pub use net::transport::tcp::tune_socket;
-pub use registry::{
-    ConnectionInfo, Counts, Delivery, Presence, Recipient, Remote, SanctionInfo, Sanctioned,
-};
 pub use server::{Listener, Server, UpgradeService};
 #[cfg(feature = "ums")]
 pub use wire::error::UmsError;

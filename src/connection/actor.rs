@@ -5,15 +5,17 @@ use super::{
     driver::{AtShutdown, Driver},
 };
 use crate::{
-    hub::Registration,
+    hub::{
+        Registration,
+        queue::{Caller, Inbound, Outbound, SendQueue},
+        sanctions::Refusal,
+    },
     net::transport::Upgraded,
-    queue::{Caller, Inbound, Outbound, SendQueue},
     runtime::{
         boxed::boxed,
         context::ServerContext,
         telemetry::{Origin, traces_calls},
     },
-    sanctions::Refusal,
     wire::{
         error::{CloseCode, DisconnectReason, Error},
         message::{ReplyTo, Request},

@@ -2,8 +2,10 @@
 
 use super::Connection;
 use crate::{
-    hub::Hub,
-    queue::{Caller, Kind, SendQueue},
+    hub::{
+        Hub,
+        queue::{Caller, Kind, SendQueue},
+    },
     wire::{
         error::{CloseCode, DisconnectReason, Error},
         ids::Session,

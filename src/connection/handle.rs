@@ -1,8 +1,7 @@
 //! A connection as its handler sees it.
 
 use crate::{
-    hub::{Hub, Registration},
-    queue::Caller,
+    hub::{Hub, Registration, queue::Caller},
     wire::{
         error::Error,
         ids::{ConnectionId, Session},

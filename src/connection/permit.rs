@@ -1,7 +1,7 @@
 //! Bounds the tasks that a handler starts for its connection.
 
 use crate::{
-    queue::SendQueue,
+    hub::queue::SendQueue,
     wire::error::{Error, ErrorCode},
 };
 use std::{

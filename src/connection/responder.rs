@@ -2,7 +2,7 @@
 
 use super::Connection;
 use crate::{
-    queue::{Caller, SendQueue},
+    hub::queue::{Caller, SendQueue},
     wire::{
         error::Error,
         message::{ReplyTo, SendError, ServerMessage},

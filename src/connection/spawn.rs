@@ -6,7 +6,7 @@ use super::{
     timed_out,
 };
 use crate::{
-    queue::SendQueue,
+    hub::queue::SendQueue,
     wire::{error::Error, message::ServerMessage},
 };
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -6,7 +6,7 @@ use super::{
     timed_out,
 };
 use crate::{
-    queue::{Caller, SendQueue},
+    hub::queue::{Caller, SendQueue},
     wire::{
         error::{Error, ErrorCode},
         message::{ReplyTo, ServerMessage, encode},

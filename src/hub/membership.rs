@@ -1,7 +1,7 @@
 //! Joining a cluster.
 
 use super::Hub;
-use crate::cluster::Cluster;
+use crate::hub::cluster::Cluster;
 
 /// Why a hub did not join a cluster. *Needs the `nats` feature.*
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

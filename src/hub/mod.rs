@@ -1,11 +1,16 @@
 //! The relay's handle to its connections. It joins this node's register with the cluster.
 
+#[cfg_attr(not(feature = "nats"), path = "no_cluster.rs")]
+mod cluster;
 #[cfg(feature = "nats")]
 mod membership;
 mod moderation;
 mod monitor;
 mod push;
+pub(crate) mod queue;
 mod registration;
+pub(crate) mod registry;
+pub(crate) mod sanctions;
 
 #[cfg(feature = "nats")]
 pub use membership::JoinError;
@@ -13,9 +18,11 @@ pub use moderation::{BanTarget, SanctionError};
 pub(crate) use registration::Registration;
 
 use crate::{
-    cluster::Cluster,
     config::{Config, ConfigError},
-    registry::{ConnectionInfo, Counts, Registry, SanctionInfo},
+    hub::{
+        cluster::Cluster,
+        registry::{ConnectionInfo, Counts, Registry, SanctionInfo},
+    },
     runtime::context::ServerContext,
     wire::ids::{ConnectionId, UserId},
 };

@@ -2,8 +2,7 @@
 
 use super::Hub;
 use crate::{
-    registry::Delivery,
-    sanctions::Subject,
+    hub::{registry::Delivery, sanctions::Subject},
     wire::{
         error::{CloseCode, Error, ErrorCode},
         ids::{ConnectionId, SessionId, UserId},

@@ -2,7 +2,7 @@
 
 use super::Hub;
 use crate::{
-    registry::{Delivery, Presence, Recipient, WhenFull},
+    hub::registry::{Delivery, Presence, Recipient, WhenFull},
     wire::{
         ids::UserId,
         message::{SendError, ServerMessage, encode},

@@ -2,8 +2,10 @@
 
 use super::{Hub, monitor::MonitorGuard};
 use crate::{
-    queue::{Inbound, Login, Outbound, SendQueue},
-    sanctions::Refusal,
+    hub::{
+        queue::{Inbound, Login, Outbound, SendQueue},
+        sanctions::Refusal,
+    },
     wire::{
         error::{DisconnectReason, Error, ErrorCode},
         ids::Session,

@@ -9,10 +9,9 @@ use super::{
 use crate::{
     config::Config,
     connection::{self, Admission, Handler, catching_panics, timed_out},
-    hub::Registration,
+    hub::{Registration, sanctions::Refusal},
     net::transport::Upgraded,
     runtime::{boxed::boxed, context::ServerContext},
-    sanctions::Refusal,
     wire::error::Error,
 };
 use futures_util::future::BoxFuture;

@@ -3,7 +3,7 @@
 use super::Driver;
 use crate::{
     connection::guard::{panicked, timed_out},
-    queue::Inbound,
+    hub::queue::Inbound,
     runtime::time::Time,
     wire::error::Error,
 };

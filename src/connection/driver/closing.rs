@@ -2,9 +2,9 @@
 
 use super::Driver;
 use crate::{
+    hub::queue::{CloseOrder, Inbound, Outbound},
     net::transport::{Event, Output},
     protocol::PEEK_BYTES,
-    queue::{CloseOrder, Inbound, Outbound},
     runtime::time::Time,
     wire::{
         error::{CloseCode, DisconnectReason},

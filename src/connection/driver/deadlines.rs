@@ -2,7 +2,7 @@
 
 use super::{Call, Driver, Outflow};
 use crate::{
-    queue::{Inbound, Outbound},
+    hub::queue::{Inbound, Outbound},
     runtime::{clock::LONGEST_GAP, time::Time},
     wire::{
         error::{DisconnectReason, ErrorCode},

@@ -3,8 +3,8 @@
 use super::Driver;
 use crate::{
     connection::read_ahead::{Ticket, answer_cost},
+    hub::queue::{Caller, Inbound},
     protocol::{Incoming, Verdict},
-    queue::{Caller, Inbound},
     runtime::time::Time,
     wire::{
         error::{DisconnectReason, Error, ErrorCode},

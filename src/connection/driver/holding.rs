@@ -2,8 +2,8 @@
 
 use super::{Call, Driver};
 use crate::{
+    hub::queue::Backed,
     net::transport::memory_behind,
-    queue::Backed,
     runtime::memory::{ALLOWANCE, Grant, Progress, SMALL_BYTES, Waits},
 };
 use std::{

@@ -14,10 +14,12 @@ pub(super) use call::AtShutdown;
 
 use super::{read_ahead::ReadAhead, timer::Timer};
 use crate::{
-    hub::{Hub, Registration},
+    hub::{
+        Hub, Registration,
+        queue::{Backed, CloseOrder, SendQueue},
+    },
     net::transport::{Limits, Role, Transport, Upgraded},
     protocol::{PEEK_BYTES, Protocol},
-    queue::{Backed, CloseOrder, SendQueue},
     runtime::{context::ServerContext, time::Time},
     wire::{ids::Session, message::Request},
 };

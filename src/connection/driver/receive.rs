@@ -2,9 +2,9 @@
 
 use super::{Driver, Intake, TURN};
 use crate::{
+    hub::queue::{Inbound, Outbound},
     net::transport::{Arrival, Event, Fault, Waste},
     protocol::{Incoming, Verdict},
-    queue::{Inbound, Outbound},
     wire::{error::DisconnectReason, message::Closing},
 };
 use std::{

@@ -2,8 +2,8 @@
 
 use super::{Call, Driver, Outflow};
 use crate::{
+    hub::queue::{Backed, News},
     protocol::Verdict,
-    queue::{Backed, News},
 };
 use bytes::Bytes;
 use std::{

@@ -10,8 +10,8 @@ use super::{
 use crate::{
     Admission, CheckedMessage, ClientMessage, CloseCode, Connection, DisconnectReason, Error,
     Handler,
+    hub::queue::Receipts,
     net::{dial::HandshakeError, transport::Transport},
-    queue::Receipts,
 };
 use std::sync::Arc;
 use tokio::{runtime::Handle, time::timeout};

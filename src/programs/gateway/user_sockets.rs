@@ -7,7 +7,7 @@
 use super::ending::reconnect;
 use crate::{
     CloseCode, DisconnectReason, UserId,
-    queue::{Inbound, Outbound, SendQueue},
+    hub::queue::{Inbound, Outbound, SendQueue},
     wire::message::Closing,
 };
 use metrics::{counter, describe_counter, describe_gauge, gauge};

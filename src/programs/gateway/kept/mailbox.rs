@@ -2,7 +2,7 @@
 
 use crate::{
     SendError,
-    queue::{Kind, SendQueue},
+    hub::queue::{Kind, SendQueue},
 };
 use bytes::Bytes;
 use std::{

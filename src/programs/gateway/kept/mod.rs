@@ -8,7 +8,7 @@ pub(super) use mailbox::Push;
 
 use crate::{
     SendError, UserId,
-    queue::{Receipts, SendQueue},
+    hub::queue::{Receipts, SendQueue},
     wire::{
         message::Request,
         proto::{MessageAck, MessageReceive, MessageType},

@@ -3,9 +3,9 @@
 use super::{End, Link};
 use crate::{
     CloseCode, DisconnectReason, Error, ErrorCode, RawMessage, SendError,
+    hub::queue::{Inbound, Kind, Outbound},
     net::transport::{Event, Fault},
     programs::gateway::{ending::LastWords, kept::Push},
-    queue::{Inbound, Kind, Outbound},
     wire::{
         message::{Closing, Peek, Request, encode},
         proto::{self, MessageType},

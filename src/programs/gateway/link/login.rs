@@ -3,8 +3,8 @@
 use super::Link;
 use crate::{
     Session, UserId,
+    hub::queue::Kind,
     programs::gateway::{kept::Push, user_sockets::LoginUnderWay},
-    queue::Kind,
     wire::{message::Request, proto::MessageType},
 };
 use std::mem;

@@ -3,7 +3,7 @@
 mod format;
 
 use super::kept::{Kept, Push};
-use crate::{Hub, programs::Failure, sanctions::Subject};
+use crate::{Hub, hub::sanctions::Subject, programs::Failure};
 use format::{ReadError, Record, VERSION};
 use std::{
     fs::{self, File},

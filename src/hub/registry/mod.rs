@@ -12,9 +12,11 @@ pub use delivery::{Delivery, Presence, Recipient, Remote};
 pub use lists::{ConnectionInfo, SanctionInfo, Sanctioned};
 
 use crate::{
-    queue::{Inbound, Outbound, SendQueue},
+    hub::{
+        queue::{Inbound, Outbound, SendQueue},
+        sanctions::{Sanction, SanctionTable, Subject},
+    },
     runtime::{buckets::BucketTable, context::ServerContext},
-    sanctions::{Sanction, SanctionTable, Subject},
     wire::{
         error::DisconnectReason,
         ids::{ConnectionId, Network, Session, UserId},

@@ -2,9 +2,11 @@
 
 use super::{Registry, Tables};
 use crate::{
-    queue::SendQueue,
+    hub::{
+        queue::SendQueue,
+        sanctions::{Refusal, Subject},
+    },
     runtime::context::ServerContext,
-    sanctions::{Refusal, Subject},
     wire::{
         error::{CloseCode, DisconnectReason, Error, ErrorCode},
         ids::{ConnectionId, Network},

@@ -6,7 +6,7 @@ use super::{
     push::{FULL, NOBODY, ONLINE, PROBE, Push, QUEUED},
 };
 use crate::{
-    registry::{Presence, Recipient, Remote, WhenFull},
+    hub::registry::{Presence, Recipient, Remote, WhenFull},
     wire::{error::BoxError, ids::UserId},
 };
 use async_nats::StatusCode;

@@ -1,7 +1,7 @@
 //! Keeps the pushes that wait for room in order, for each connection.
 
 use crate::{
-    registry::{Delivery, Recipient, Registry, WhenFull},
+    hub::registry::{Delivery, Recipient, Registry, WhenFull},
     wire::ids::ConnectionId,
 };
 use bytes::Bytes;

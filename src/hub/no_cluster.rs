@@ -1,9 +1,11 @@
 //! Takes the place of `cluster/` when the `nats` feature is off. No value of this type can exist.
 
 use crate::{
-    queue::Attachment,
-    registry::{Presence, Recipient, Remote, WhenFull},
-    sanctions::Sanction,
+    hub::{
+        queue::Attachment,
+        registry::{Presence, Recipient, Remote, WhenFull},
+        sanctions::Sanction,
+    },
     wire::{
         error::Error,
         ids::{ConnectionId, Session, UserId},

@@ -8,7 +8,7 @@ use super::{
     push::{NOBODY, QUEUED},
 };
 use crate::{
-    registry::Remote,
+    hub::registry::Remote,
     wire::{
         error::{CloseCode, Error},
         ids::ConnectionId,

@@ -12,7 +12,10 @@ mod record;
 mod store;
 mod unsaved;
 
-use crate::{queue::Attachment, registry::Registry, sanctions::Sanction, wire::ids::Session};
+use crate::{
+    hub::{queue::Attachment, registry::Registry, sanctions::Sanction},
+    wire::ids::Session,
+};
 use broker::{Broker, PATIENCE};
 use incoming::Subscriptions;
 use std::{sync::Arc, time::Duration};

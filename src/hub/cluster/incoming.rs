@@ -7,7 +7,7 @@ use super::{
     push::{FULL, NOBODY, ONLINE, PROBE, Push, QUEUED},
 };
 use crate::{
-    registry::{Delivery, WhenFull},
+    hub::registry::{Delivery, WhenFull},
     wire::ids::{ConnectionId, UserId},
 };
 use async_nats::{Message, Subject, Subscriber};

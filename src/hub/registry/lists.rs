@@ -2,7 +2,7 @@
 
 use super::Registry;
 use crate::{
-    sanctions::Subject,
+    hub::sanctions::Subject,
     wire::ids::{ConnectionId, SessionId, UserId},
 };
 use std::{net::IpAddr, time::Duration};

@@ -2,7 +2,7 @@
 
 use super::{Registry, connections::Connections};
 use crate::{
-    queue::{Caller, SendQueue},
+    hub::queue::{Caller, SendQueue},
     wire::{
         error::Error,
         ids::{ConnectionId, UserId},

@@ -1,6 +1,6 @@
 //! The link to NATS: its names, and whether it works.
 
-use crate::{registry::Registry, runtime::context::ServerContext, wire::ids::UserId};
+use crate::{hub::registry::Registry, runtime::context::ServerContext, wire::ids::UserId};
 use async_nats::{Client, Request, RequestErrorKind, connection::State, subject::ToSubject};
 use bytes::Bytes;
 use sha2::{Digest, Sha256};

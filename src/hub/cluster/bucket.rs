@@ -4,7 +4,7 @@
 //! watch overruns a small subscription; and it remembers for ever each request that got no answer.
 
 use super::broker::{Broker, PATIENCE, Topic};
-use crate::{sanctions::Subject, wire::error::BoxError};
+use crate::{hub::sanctions::Subject, wire::error::BoxError};
 use async_nats::{HeaderMap, Request, header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;

@@ -1,7 +1,7 @@
 //! A sanction as it is stored. `docs/cluster.md` describes the format.
 
 use super::broker::token;
-use crate::sanctions::{Sanction, Subject, Timestamp};
+use crate::hub::sanctions::{Sanction, Subject, Timestamp};
 use serde::{Deserialize, Serialize};
 use std::{net::IpAddr, time::Duration};
 

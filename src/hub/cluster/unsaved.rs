@@ -9,7 +9,7 @@ use super::{
     store::Store,
 };
 use crate::{
-    sanctions::{Claim, Sanction, Subject, Timestamp},
+    hub::sanctions::{Claim, Sanction, Subject, Timestamp},
     wire::error::BoxError,
 };
 use std::{sync::Arc, time::Duration};

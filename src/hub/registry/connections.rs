@@ -2,9 +2,11 @@
 
 use super::index::Index;
 use crate::{
-    queue::SendQueue,
+    hub::{
+        queue::SendQueue,
+        sanctions::{Sanction, Subject, Timestamp},
+    },
     runtime::time::Time,
-    sanctions::{Sanction, Subject, Timestamp},
     wire::ids::{Network, Session, SessionId, UserId},
 };
 use std::{collections::BTreeMap, net::IpAddr, sync::Arc};

@@ -8,7 +8,7 @@ use super::{
     unsaved::Decision,
 };
 use crate::{
-    sanctions::{Subject, Timestamp},
+    hub::sanctions::{Subject, Timestamp},
     wire::error::BoxError,
 };
 use parking_lot::Mutex;
