@@ -87,12 +87,10 @@ mod protocol;
 
 mod hub;
 
-mod connection;
+mod server;
 
 #[cfg(feature = "client")]
 pub mod client;
-
-mod server;
 
 /// The logic of the two programs, for their `main`s and the simulation. It changes without notice.
 #[cfg(feature = "cli")]
@@ -104,7 +102,6 @@ pub use prost;
 pub use wire::proto;
 
 pub use config::{Config, ConfigBuilder, ConfigError, Rate};
-pub use connection::{Admission, Connection, Forwarder, Handler, Responder, Sending, StreamEnd};
 #[cfg(feature = "nats")]
 pub use hub::JoinError;
 pub use hub::registry::{
@@ -116,6 +113,9 @@ pub use net::tls::TlsRoots;
 #[cfg(feature = "tls")]
 pub use net::tls::{Tls, TlsError};
 pub use net::transport::tcp::tune_socket;
+pub use server::connection::{
+    Admission, Connection, Forwarder, Handler, Responder, Sending, StreamEnd,
+};
 pub use server::{Listener, Server, UpgradeService};
 #[cfg(feature = "ums")]
 pub use wire::error::UmsError;

@@ -17,6 +17,7 @@
 
 mod connect;
 mod error;
+mod in_memory;
 mod options;
 mod reconnecting;
 mod task;

@@ -1,25 +1,11 @@
 //! The ways in: a listener of our own, a tower service, or a stream that is upgraded already.
 
-mod address;
-mod exchange;
-mod handshake;
-mod head_gate;
-#[cfg(feature = "client")]
-mod in_memory;
-mod listener;
-mod service;
-mod slots;
-mod upgraded;
+pub(crate) mod connection;
+mod upgrade;
 
-pub use listener::Listener;
-pub use service::UpgradeService;
+pub use upgrade::{listener::Listener, service::UpgradeService};
 
-use crate::{
-    config::Config,
-    connection::{self, Handler},
-    hub::Hub,
-    wire::error::DisconnectReason,
-};
+use crate::{config::Config, hub::Hub, server::connection::Handler, wire::error::DisconnectReason};
 use http::{Request, Response};
 use hyper::body::{Body, Incoming};
 use std::{convert::Infallible, fmt, net::IpAddr, sync::Arc, time::Duration};
@@ -102,7 +88,7 @@ impl<H: Handler> Server<H> {
         address: Option<IpAddr>,
         state: H::State,
     ) -> DisconnectReason {
-        let stream = upgraded::from_any(stream);
+        let stream = upgrade::upgraded::from_any(stream);
         match self.hub.register(address) {
             Ok(registration) => {
                 let actor = connection::spawn(
@@ -124,6 +110,14 @@ impl<H: Handler> Server<H> {
                 reason
             }
         }
+    }
+
+    /// Serves a socket from its HTTP request on, as if it came from 127.0.0.1.
+    #[cfg(feature = "client")]
+    pub(crate) fn serve_in_memory(&self, socket: impl crate::net::transport::Socket) {
+        let peer = (std::net::Ipv4Addr::LOCALHOST, 0).into();
+        let exchange = upgrade::exchange::Exchange::new(self.hub.context().clone(), peer);
+        tokio::spawn(exchange.serve_http(socket, self.service()));
     }
 
     /// Refuses new clients, answers what the others have sent, tells them 9003 and close code 4006,

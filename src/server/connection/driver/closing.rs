@@ -87,12 +87,12 @@ impl Outflow {
 
 impl Driver {
     /// Why the connection ends, once that is decided.
-    pub(in crate::connection) fn disconnect_reason(&self) -> Option<DisconnectReason> {
+    pub(in crate::server::connection) fn disconnect_reason(&self) -> Option<DisconnectReason> {
         self.order.map(|order| order.reason)
     }
 
     /// Call it when the handler's last hook has returned.
-    pub(in crate::connection) fn await_responders(&mut self) {
+    pub(in crate::server::connection) fn await_responders(&mut self) {
         if self.outflow == Outflow::Open {
             self.outflow =
                 Outflow::Owing { deadline: self.served_time() + self.queue.config.handler_timeout };

@@ -47,7 +47,7 @@ const LINGER: Duration = Duration::from_secs(1);
 const LINGER_BYTES: u64 = 1024 * 1024;
 
 /// A tower service that hyper can serve.
-pub(super) trait App: Clone + Send + 'static {
+pub(in crate::server) trait App: Clone + Send + 'static {
     type Body: Body<Data: Send, Error: Into<BoxError>> + Send + 'static;
 
     fn answer(
@@ -70,7 +70,7 @@ where
     }
 }
 
-pub(super) struct Exchange {
+pub(in crate::server) struct Exchange {
     context: Arc<ServerContext>,
     peer: SocketAddr,
     /// For TLS and the request's head, in the server's running time.
@@ -78,12 +78,12 @@ pub(super) struct Exchange {
 }
 
 impl Exchange {
-    pub(super) fn new(context: Arc<ServerContext>, peer: SocketAddr) -> Self {
+    pub(in crate::server) fn new(context: Arc<ServerContext>, peer: SocketAddr) -> Self {
         let deadline = context.clock.running_time() + context.config().handshake_timeout;
         Self { context, peer, deadline }
     }
 
-    pub(super) async fn serve_plain(self, stream: TcpStream, app: impl App) {
+    pub(in crate::server) async fn serve_plain(self, stream: TcpStream, app: impl App) {
         // Until then a silent socket costs no buffer.
         if let Ok(Ok(())) = self.in_time(poll_fn(|cx| stream.poll_read_ready(cx))).await {
             boxed(|| self.serve_http(stream, app)).await;
@@ -91,7 +91,7 @@ impl Exchange {
     }
 
     #[cfg(feature = "tls")]
-    pub(super) async fn serve_tls(
+    pub(in crate::server) async fn serve_tls(
         self,
         stream: TcpStream,
         tls: crate::net::tls::Tls,
@@ -115,7 +115,7 @@ impl Exchange {
         }
     }
 
-    pub(super) async fn serve_http(self, stream: impl Socket, app: impl App) {
+    pub(in crate::server) async fn serve_http(self, stream: impl Socket, app: impl App) {
         let (progress, peer) = (Arc::new(Progress::default()), self.peer);
         let gate = HeadGate { stream, progress: progress.clone() };
         let reported = progress.clone();

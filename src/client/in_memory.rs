@@ -1,12 +1,7 @@
 //! A client of this server, over a pipe in memory.
 
-use super::{Server, exchange::Exchange};
-use crate::{
-    client::{Client, ClientError, ClientOptions},
-    connection::Handler,
-    net::transport::Socket,
-};
-use std::net::Ipv4Addr;
+use super::{Client, ClientError, ClientOptions};
+use crate::server::{Server, connection::Handler};
 
 const PIPE_BYTES: usize = 64 * 1024;
 
@@ -25,10 +20,5 @@ impl<H: Handler> Server<H> {
         let (client_end, server_end) = tokio::io::duplex(PIPE_BYTES);
         self.serve_in_memory(server_end);
         options.open(Box::new(client_end), &"ws://localhost/ws".parse().expect("it is a URL")).await
-    }
-
-    pub(crate) fn serve_in_memory(&self, socket: impl Socket) {
-        let exchange = Exchange::new(self.hub.context().clone(), (Ipv4Addr::LOCALHOST, 0).into());
-        tokio::spawn(exchange.serve_http(socket, self.service()));
     }
 }

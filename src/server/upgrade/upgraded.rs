@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 type TlsStream = tokio_rustls::server::TlsStream<TcpStream>;
 
 /// Sheds hyper's wrappers, which also saves work on every read and write.
-pub(super) fn from_hyper(stream: hyper::upgrade::Upgraded) -> Upgraded {
+pub(in crate::server) fn from_hyper(stream: hyper::upgrade::Upgraded) -> Upgraded {
     let found = unwrap_hyper::<TcpStream>(stream);
     #[cfg(feature = "tls")]
     let found = found.or_else(unwrap_hyper::<TlsStream>);
@@ -21,7 +21,7 @@ pub(super) fn from_hyper(stream: hyper::upgrade::Upgraded) -> Upgraded {
 }
 
 /// For a stream that the relay has upgraded itself.
-pub(super) fn from_any<S: Socket>(stream: S) -> Upgraded {
+pub(in crate::server) fn from_any<S: Socket>(stream: S) -> Upgraded {
     let mut slot = Some(stream);
     if let Some(tcp) = take_as::<TcpStream>(&mut slot) {
         return tuned(tcp, &[]);

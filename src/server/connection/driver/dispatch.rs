@@ -2,10 +2,10 @@
 
 use super::Driver;
 use crate::{
-    connection::read_ahead::{Ticket, answer_cost},
     hub::queue::{Caller, Inbound},
     protocol::{Incoming, Verdict},
     runtime::time::Time,
+    server::connection::read_ahead::{Ticket, answer_cost},
     wire::{
         error::{DisconnectReason, Error, ErrorCode},
         message::Request,
@@ -16,7 +16,7 @@ use std::sync::atomic::Ordering::Relaxed;
 impl Driver {
     /// The next request for a free handler, if there is one without touching the socket.
     #[inline(always)]
-    pub(in crate::connection) fn next_request(&mut self) -> Option<Request> {
+    pub(in crate::server::connection) fn next_request(&mut self) -> Option<Request> {
         if (self.transport.needs_input() && self.read_ahead.is_empty()) || self.must_advance() {
             return None;
         }

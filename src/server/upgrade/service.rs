@@ -1,17 +1,19 @@
 //! The upgrade, as a tower service.
 
 use super::{
-    Server,
     address::{client_address, peer},
     handshake::{self, BadRequest, refuse, rest_response},
     upgraded,
 };
 use crate::{
     config::Config,
-    connection::{self, Admission, Handler, catching_panics, timed_out},
     hub::{Registration, sanctions::Refusal},
     net::transport::Upgraded,
     runtime::{boxed::boxed, context::ServerContext},
+    server::{
+        Server,
+        connection::{self, Admission, Handler, catching_panics, timed_out},
+    },
     wire::error::Error,
 };
 use futures_util::future::BoxFuture;
@@ -31,9 +33,9 @@ const LOG_TARGET: &str = "sovereign_envelope::server::service";
 /// It takes the peer's address from axum's `ConnectInfo<SocketAddr>` or from a plain `SocketAddr`
 /// among the request's extensions. Without one, nothing is banned or capped by address.
 pub struct UpgradeService<H> {
-    pub(super) server: Server<H>,
+    pub(in crate::server) server: Server<H>,
     /// Set when the service stands alone, with no router in front.
-    pub(super) only_path: Option<&'static str>,
+    pub(in crate::server) only_path: Option<&'static str>,
 }
 
 impl<H: Handler, B> tower_service::Service<Request<B>> for UpgradeService<H> {

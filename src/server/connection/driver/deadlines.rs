@@ -36,7 +36,7 @@ impl Driver {
     }
 
     /// Reads the clock, and forgives the client the time in which its socket was left unread.
-    pub(in crate::connection) fn tick(&mut self) {
+    pub(in crate::server::connection) fn tick(&mut self) {
         let (before, pause) = (self.timer.now, self.timer.read(&self.queue.context.clock));
         match (mem::take(&mut self.is_parked), pause) {
             // While the actor waits, only a pause of the whole server keeps it from its socket.

@@ -45,7 +45,7 @@ impl Listener {
     }
 
     /// Serves `app` until the future is dropped, which also drops the sockets not yet upgraded.
-    pub(super) async fn run(self, app: impl App, hub: &Hub) -> Infallible {
+    pub(in crate::server) async fn run(self, app: impl App, hub: &Hub) -> Infallible {
         let (context, mut slots) = (hub.context(), Slots::default());
         loop {
             let accepted = tokio::select! {

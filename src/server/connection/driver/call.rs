@@ -2,9 +2,9 @@
 
 use super::Driver;
 use crate::{
-    connection::guard::{panicked, timed_out},
     hub::queue::Inbound,
     runtime::time::Time,
+    server::connection::guard::{panicked, timed_out},
     wire::error::Error,
 };
 use std::{
@@ -23,25 +23,25 @@ pub(super) enum Call {
 
 /// Whether a call gives way when a shutdown runs out of time.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::connection) enum AtShutdown {
+pub(in crate::server::connection) enum AtShutdown {
     Cancel,
     Finish,
 }
 
 /// Times the handler's calls. Those that finish at once are timed together, and share their mean.
-pub(in crate::connection) struct Stopwatch {
+pub(in crate::server::connection) struct Stopwatch {
     started: Time,
     calls: u32,
 }
 
 impl Driver {
-    pub(in crate::connection) fn start_stopwatch(&mut self) -> Stopwatch {
+    pub(in crate::server::connection) fn start_stopwatch(&mut self) -> Stopwatch {
         self.resume();
         Stopwatch { started: self.timer.now, calls: 0 }
     }
 
     /// Reads the clock, and records the calls that have finished.
-    pub(in crate::connection) fn finish_calls(&mut self, stopwatch: &mut Stopwatch) {
+    pub(in crate::server::connection) fn finish_calls(&mut self, stopwatch: &mut Stopwatch) {
         self.tick();
         self.record_calls(stopwatch);
     }
@@ -57,7 +57,7 @@ impl Driver {
     }
 
     /// [`poll_call`](Self::poll_call) for a request. A call that has to wait is timed by itself.
-    pub(in crate::connection) fn poll_timed_call(
+    pub(in crate::server::connection) fn poll_timed_call(
         &mut self,
         cx: &mut Context<'_>,
         call: Pin<&mut Option<impl Future<Output = Result<(), Error>>>>,
@@ -81,7 +81,7 @@ impl Driver {
     /// Polls `call`, and runs the connection while it waits. A panic or a cancellation gives 9001.
     ///
     /// The call is in an `Option` so that it can be dropped here, where a destructor's panic is caught.
-    pub(in crate::connection) fn poll_call(
+    pub(in crate::server::connection) fn poll_call(
         &mut self,
         cx: &mut Context<'_>,
         mut call: Pin<&mut Option<impl Future<Output = Result<(), Error>>>>,
