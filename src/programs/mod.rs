@@ -1,31 +1,21 @@
 //! The two programs, and what they share: flags, the start-up line, signals, probes, metrics and logs.
 
-pub mod echo;
-pub mod gateway;
-pub mod heap;
+// Lowest first.
+mod settings;
+
+mod process;
 
 mod admin;
-mod certificate;
-mod config_file;
-mod flags;
-mod histogram;
-mod limits;
-mod logging;
-mod machine;
-mod metrics;
-mod page;
-mod recorder;
-mod reload;
-mod serve;
-mod settings;
-mod signals;
 
-use config_file::ConfigFile;
-use flags::ServerFlags;
-use metrics::MetricsAt;
+mod serve;
+
+pub mod echo;
+pub mod gateway;
+
+pub use process::heap;
+
 use serve::{Program, run};
 use settings::Settings;
-
 use std::{
     io::{self, Write},
     process::ExitCode,

@@ -2,7 +2,7 @@
 
 use crate::{
     Error, ErrorCode,
-    programs::{Failure, config_file::decode},
+    programs::{Failure, settings::config_file::decode},
 };
 use http::{
     HeaderMap,

@@ -6,7 +6,7 @@ mod status;
 
 pub(super) use guard::Guard;
 
-use super::{metrics::Metrics, page};
+use super::process::{metrics::Metrics, page};
 use crate::{Error, ErrorCode, Hub};
 use axum::{
     Router,

@@ -1,7 +1,9 @@
 //! What an operator can see.
 
 use super::{Admin, malformed};
-use crate::{ConnectionInfo, Error, ErrorCode, Hub, Sanctioned, programs::metrics::Metrics};
+use crate::{
+    ConnectionInfo, Error, ErrorCode, Hub, Sanctioned, programs::process::metrics::Metrics,
+};
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::{Value, json};

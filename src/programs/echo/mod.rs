@@ -6,7 +6,11 @@ mod handler;
 mod login;
 mod playground;
 
-use super::{Failure, MetricsAt, Program, ServerFlags, Settings, limits, print};
+use super::{
+    Failure, Program, print,
+    process::metrics::MetricsAt,
+    settings::{Settings, flags::ServerFlags, limits},
+};
 use crate::{Config, Hub};
 use axum::Router;
 use clap::{Parser, Subcommand, builder::BoolishValueParser};

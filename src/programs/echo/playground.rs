@@ -2,7 +2,7 @@
 
 use super::export::{Format, export};
 use crate::Hub;
-use crate::programs::page;
+use crate::programs::process::page;
 use axum::{Router, body::Bytes, routing::get};
 
 pub fn routes(hub: Hub) -> Router {

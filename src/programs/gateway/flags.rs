@@ -2,7 +2,7 @@
 
 use crate::{
     config::parse_size,
-    programs::{MetricsAt, ServerFlags},
+    programs::{process::metrics::MetricsAt, settings::flags::ServerFlags},
 };
 use clap::{Parser, ValueEnum, builder::BoolishValueParser};
 use std::{path::PathBuf, time::Duration};

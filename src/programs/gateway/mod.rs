@@ -16,7 +16,11 @@ mod user_sockets;
 
 pub use rig::Rig;
 
-use super::{Failure, MetricsAt, Program, Settings, limits};
+use super::{
+    Failure, Program,
+    process::metrics::MetricsAt,
+    settings::{Settings, limits},
+};
 use crate::{Config, Hub, Server};
 use axum::Router;
 use flags::{Flags, LoginMode};

@@ -1,7 +1,10 @@
 //! Reads the settings again, for a server that runs.
 
-use super::{Failure, Program, Settings};
-use crate::Hub;
+use super::Program;
+use crate::{
+    Hub,
+    programs::{Failure, settings::Settings},
+};
 use std::path::PathBuf;
 use tracing::{info, warn};
 

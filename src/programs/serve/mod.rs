@@ -1,20 +1,24 @@
 //! Starts a server and stops it.
 
+mod reload;
+
 use super::{
-    Failure, MetricsAt, ServerFlags, Settings,
+    Failure,
     admin::{self, Guard},
-    certificate::Certificate,
-    heap,
-    logging::{self, Log},
-    machine,
-    metrics::Metrics,
     print,
-    reload::reload_settings,
-    signals::{Command, Signals},
+    process::{
+        certificate::Certificate,
+        heap,
+        logging::{self, Log},
+        metrics::{Metrics, MetricsAt},
+        signals::{Command, Signals},
+    },
+    settings::{Settings, flags::ServerFlags, machine},
 };
 use crate::{Config, Error, ErrorCode, Handler, Hub, Listener, Server};
 use axum::{Router, http::StatusCode, routing::get};
 use clap::Parser;
+use reload::reload_settings;
 use std::{io, net::SocketAddr, sync::Arc};
 use tokio::{
     net::{TcpListener, TcpSocket, lookup_host},

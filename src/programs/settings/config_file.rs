@@ -86,7 +86,7 @@ impl ConfigFile {
 }
 
 /// Follows a byte-order mark. PowerShell's `>` writes UTF-16.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, String> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, []) = rest.as_chunks() else { return None };
         char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()

@@ -1,10 +1,10 @@
 //! The flags that go into a `Config`. The library reads their values, as it does a file's.
 
-use super::{
-    Failure, machine,
-    settings::{Sources, is_given},
+use super::{Sources, is_given, machine};
+use crate::{
+    config::{ConfigBuilder, parse_size},
+    programs::Failure,
 };
-use crate::config::{ConfigBuilder, parse_size};
 use clap::{Arg, ArgAction, Command};
 use serde_json::Value;
 
@@ -35,7 +35,7 @@ const FLAGS: [(&str, &str, &str); 19] = [
     ("allowed_origin", "ORIGIN", "Let browsers connect only from this origin; repeatable [default: from any]"),
 ];
 
-pub(super) fn add_flags(command: Command) -> Command {
+pub(crate) fn add_flags(command: Command) -> Command {
     command.args(FLAGS.map(|(key, value_name, help)| {
         let flag = Arg::new(key)
             .long(key.replace('_', "-"))
@@ -49,12 +49,12 @@ pub(super) fn add_flags(command: Command) -> Command {
     }))
 }
 
-pub(super) fn is_limit(flag: &Arg) -> bool {
+pub(crate) fn is_limit(flag: &Arg) -> bool {
     flag.get_help_heading() == Some(HEADING)
 }
 
 /// Lays the file over the program's defaults, and the flags and variables over both.
-pub(super) fn apply(
+pub(crate) fn apply(
     sources: &Sources,
     mut builder: ConfigBuilder,
 ) -> Result<ConfigBuilder, Failure> {

@@ -1,6 +1,6 @@
 //! How much memory the process may use, and the budget that fits it.
 
-use super::settings::Sources;
+use super::Sources;
 use bytesize::ByteSize;
 use std::{fs, path::Path, process::Command, sync::OnceLock};
 use tracing::{info, warn};
@@ -10,13 +10,13 @@ const LOG_TARGET: &str = "sovereign_envelope::programs::machine";
 const LARGEST_DEFAULT: usize = 512 << 20;
 
 /// It is chosen once, because a running server's budget cannot change.
-pub(super) fn default_budget() -> usize {
+pub(crate) fn default_budget() -> usize {
     static BUDGET: OnceLock<usize> = OnceLock::new();
     *BUDGET.get_or_init(|| budget_for(usable_memory()))
 }
 
 /// Says what the budget is, and whether the machine can hold it.
-pub(super) fn log_budget(budget: usize, sources: &Sources) {
+pub(crate) fn log_budget(budget: usize, sources: &Sources) {
     let (memory, size) = (usable_memory(), ByteSize(budget as u64));
     let of_memory = memory.map_or("an unknown amount".into(), |bytes| ByteSize(bytes).to_string());
     let origin = if sources.is_set("memory_budget") { "as set" } else { "by default" };

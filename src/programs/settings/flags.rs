@@ -1,6 +1,6 @@
 //! The flags of a server.
 
-use super::logging::LogFormat;
+use crate::programs::process::logging::LogFormat;
 use clap::Args;
 use humantime::parse_duration;
 use std::{net::SocketAddr, path::PathBuf, time::Duration};

@@ -1,7 +1,9 @@
 //! The server's certificate, which follows its files.
 
-use super::{Failure, ServerFlags};
-use crate::Tls;
+use crate::{
+    Tls,
+    programs::{Failure, settings::flags::ServerFlags},
+};
 use std::{fs, path::PathBuf, thread, time::Duration};
 use tracing::{info, warn};
 
@@ -10,7 +12,7 @@ const LOG_TARGET: &str = "sovereign_envelope::programs::certificate";
 const INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
-pub(super) struct Certificate {
+pub(crate) struct Certificate {
     pub tls: Tls,
     /// The chain's, and the key's.
     paths: [PathBuf; 2],
@@ -21,7 +23,7 @@ type Contents = [Option<Vec<u8>>; 2];
 
 impl Certificate {
     /// Reads the files that the flags name, and again whenever they have changed.
-    pub(super) fn follow(flags: &ServerFlags) -> Result<Option<Self>, Failure> {
+    pub(crate) fn follow(flags: &ServerFlags) -> Result<Option<Self>, Failure> {
         let paths = match (&flags.tls_cert, &flags.tls_key) {
             (Some(chain), Some(key)) => [chain.clone(), key.clone()],
             (None, None) => return Ok(None),
@@ -34,7 +36,7 @@ impl Certificate {
         Ok(Some(certificate))
     }
 
-    pub(super) fn reload(&self) {
+    pub(crate) fn reload(&self) {
         match Tls::from_pem_files(&self.paths[0], &self.paths[1]) {
             Ok(newer) => {
                 self.tls.replace(newer);

@@ -1,12 +1,18 @@
 //! Reads the settings: flags, over `SOVEREIGN_*` variables, over the file of `--config`.
 
-use super::{ConfigFile, Failure, limits};
+pub(super) mod config_file;
+pub(super) mod flags;
+pub(super) mod limits;
+pub(super) mod machine;
+
+use super::Failure;
 use crate::config::{Config, ConfigBuilder};
 use clap::{
     Arg, ArgMatches, Command, Parser,
     error::{ContextKind, ErrorKind},
     parser::ValueSource,
 };
+use config_file::ConfigFile;
 use std::{collections::BTreeMap, env, ffi::OsString, fmt::Display, path::PathBuf};
 
 pub(super) struct Settings<Flags> {

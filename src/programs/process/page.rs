@@ -11,7 +11,7 @@ use axum::{
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 
-pub(super) fn answer(
+pub(crate) fn answer(
     media_type: &'static str,
     body: impl Into<Bytes>,
 ) -> ([(HeaderName, &'static str); 4], Bytes) {

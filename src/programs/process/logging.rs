@@ -1,6 +1,6 @@
 //! Logs on standard error, through a queue, so that a reader that stalls holds nothing up.
 
-use super::Failure;
+use crate::programs::Failure;
 use std::{
     io::{self, IsTerminal},
     sync::mpsc,

@@ -1,6 +1,7 @@
 //! The page of metrics.
 
-use super::{Failure, recorder::Recorder};
+use super::recorder::Recorder;
+use crate::programs::Failure;
 use axum::{Router, http::header::CONTENT_TYPE, response::IntoResponse, routing::get};
 use metrics::{counter, describe_counter};
 use std::{net::SocketAddr, str::FromStr, sync::Arc};

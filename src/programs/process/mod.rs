@@ -1,0 +1,10 @@
+//! What a server's process has beside its clients: logs, metrics, signals, a certificate and a heap.
+
+pub(super) mod certificate;
+pub mod heap;
+mod histogram;
+pub(super) mod logging;
+pub(super) mod metrics;
+pub(super) mod page;
+mod recorder;
+pub(super) mod signals;
