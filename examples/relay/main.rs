@@ -13,29 +13,26 @@ mod handler;
 mod inbox;
 mod store;
 
-use clap::Parser;
+use clap::{Arg, ArgAction, ArgMatches, Command};
 use handler::Relay;
 use sovereign_envelope::{Config, Hub, Server};
-use std::{error::Error, net::SocketAddr, time::Duration};
+use std::{error::Error, time::Duration};
 use store::Store;
 use tokio::net::TcpListener;
 
-/// A small Sovereign relay. A client logs in by sending its token as AuthRequest.username.
-#[derive(Parser)]
-#[command(name = "relay", arg_required_else_help = true)]
-struct Flags {
-    /// Address and port to listen on
-    #[arg(long, default_value = "127.0.0.1:8080")]
-    listen: SocketAddr,
-    /// A user and a token to log in with; repeatable
-    #[arg(long, value_name = "NAME:TOKEN", value_parser = name_and_token)]
-    user: Vec<(String, String)>,
-    /// The same for a user who may call the admin routes
-    #[arg(long, value_name = "NAME:TOKEN", value_parser = name_and_token)]
-    admin: Vec<(String, String)>,
-    /// Join the other nodes on this NATS server (build with --features nats)
-    #[arg(long, value_name = "URL")]
-    nats: Option<String>,
+fn flags() -> ArgMatches {
+    let flag = |name, value_name, help| Arg::new(name).long(name).value_name(value_name).help(help);
+    let account = |name, help| {
+        flag(name, "NAME:TOKEN", help).value_parser(name_and_token).action(ArgAction::Append)
+    };
+    Command::new("relay")
+        .about("A small Sovereign relay. A client logs in by sending its token as AuthRequest.username.")
+        .arg_required_else_help(true)
+        .arg(flag("listen", "ADDRESS", "Address and port to listen on").default_value("127.0.0.1:8080"))
+        .arg(account("user", "A user and a token to log in with; repeatable"))
+        .arg(account("admin", "The same for a user who may call the admin routes"))
+        .arg(flag("nats", "URL", "Join the other nodes on this NATS server (build with --features nats)"))
+        .get_matches()
 }
 
 fn name_and_token(text: &str) -> Result<(String, String), &'static str> {
@@ -45,14 +42,13 @@ fn name_and_token(text: &str) -> Result<(String, String), &'static str> {
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
-    let flags = Flags::parse();
+    let flags = flags();
     tracing_subscriber::fmt().with_writer(std::io::stderr).init();
     let store = Store::default();
-    for (name, token) in &flags.admin {
-        store.issue_token(name, token, true);
-    }
-    for (name, token) in &flags.user {
-        store.issue_token(name, token, false);
+    for (flag, is_admin) in [("admin", true), ("user", false)] {
+        for (name, token) in flags.get_many::<(String, String)>(flag).unwrap_or_default() {
+            store.issue_token(name, token, is_admin);
+        }
     }
 
     // Sovereign's app never resends, so a message waits for its token and is not refused.
@@ -60,10 +56,11 @@ async fn main() -> Result<(), Box<dyn Error>> {
     // A phone in a tunnel reads nothing for a while. The memory budget deals with those who hold too much.
     let config = config.write_timeout(Duration::from_secs(90)).build()?;
     let server = Server::new(config, Relay(store.clone()));
-    if let Some(url) = &flags.nats {
+    if let Some(url) = flags.get_one::<String>("nats") {
         join(server.hub(), url).await?;
     }
-    let listener = TcpListener::bind(flags.listen).await?;
+    let listener =
+        TcpListener::bind(flags.get_one::<String>("listen").expect("it has a default")).await?;
     println!("listening on ws://{}/ws", listener.local_addr()?);
     let stop = async {
         let interrupted = tokio::signal::ctrl_c().await;

@@ -1,30 +1,27 @@
 //! Settings as people write them in a file.
 
-use super::{Config, ConfigBuilder, Rate};
+use super::{Config, ConfigBuilder, Rate, value::Value};
 use crate::wire::proto::MessageType;
 use bytesize::ByteSize;
 use serde::{
     Deserialize, Deserializer,
     de::{DeserializeSeed, Error as _},
 };
-use serde_json::Value;
 use std::{collections::BTreeMap, time::Duration};
 
 /// For a rate that is turned on without one.
-const DEFAULT_BURST: u32 = 10;
+pub(crate) const DEFAULT_BURST: u32 = 10;
+const A_RATE: &str =
+    "a table of `per_second` or `per_minute`, and `burst`, or a count for each second";
 
 /// Needs the `serde` feature.
 impl<'de> DeserializeSeed<'de> for ConfigBuilder {
     type Value = Self;
 
     fn deserialize<D: Deserializer<'de>>(mut self, deserializer: D) -> Result<Self, D::Error> {
-        for (key, value) in <BTreeMap<String, Option<Value>>>::deserialize(deserializer)? {
+        for (key, value) in <BTreeMap<String, Value>>::deserialize(deserializer)? {
             let refuse = |why| D::Error::custom(format!("{} {why}", key.escape_debug()));
-            // JSON has no such number, and makes a null of it, which would mean off.
-            if value == Some(Value::Null) {
-                return Err(refuse("cannot be nan or inf".into()));
-            }
-            self = self.set(&key, &value.unwrap_or_default()).map_err(refuse)?;
+            self = self.set(&key, &value).map_err(refuse)?;
         }
         Ok(self)
     }
@@ -48,6 +45,9 @@ impl ConfigBuilder {
     /// An error reads on from the key's name.
     pub(crate) fn set(mut self, key: &str, value: &Value) -> Result<Self, String> {
         match key {
+            _ if matches!(value, Value::Float(number) if !number.is_finite()) => {
+                Err("cannot be nan or inf".into())
+            }
             "max_queued_bytes" => Ok(self.max_queued_bytes(usize::from_value(value)?)),
             "pace" => {
                 Ok(self.pace(<Option<Duration>>::from_value(value)?.filter(|pace| !pace.is_zero())))
@@ -55,7 +55,9 @@ impl ConfigBuilder {
             // A count alone is one for each second, and leaves the burst as it is.
             "rate" | "user_rate" | "address_rate" if let Ok(count) = usize::from_value(value) => {
                 let burst = self.rate_mut(key).map_or(DEFAULT_BURST, |rate| rate.burst);
-                self.set_plain(key, &serde_json::json!({ "per_second": count, "burst": burst }))
+                let count = count.try_into().map_err(|_| expected(A_RATE, value))?;
+                self.set_rate(key, Rate::per_second(count, burst));
+                Ok(self)
             }
             // A browser's address bar shows an origin with a slash.
             "allowed_origin" => self.add_each(value, |builder, origin: String| {
@@ -78,6 +80,14 @@ impl ConfigBuilder {
         }
     }
 
+    fn set_rate(&mut self, key: &str, rate: Rate) {
+        match key {
+            "user_rate" => self.config.user_rate = Some(rate),
+            "address_rate" => self.config.address_rate = Some(rate),
+            _ => self.config.rate = rate,
+        }
+    }
+
     /// Takes a list, a text with commas, or one item by itself.
     fn add_each<T: FromValue>(
         mut self,
@@ -85,10 +95,12 @@ impl ConfigBuilder {
         add: fn(Self, T) -> Self,
     ) -> Result<Self, String> {
         let items = match value {
-            Value::Array(items) => items.clone(),
-            Value::String(text) => {
-                text.split(',').filter(|item| !item.trim().is_empty()).map(Value::from).collect()
-            }
+            Value::List(items) => items.clone(),
+            Value::Text(text) => text
+                .split(',')
+                .filter(|item| !item.trim().is_empty())
+                .map(|item| Value::Text(item.into()))
+                .collect(),
             item => vec![item.clone()],
         };
         for item in &items {
@@ -98,7 +110,7 @@ impl ConfigBuilder {
     }
 
     fn set_type_rates(mut self, value: &Value) -> Result<Self, String> {
-        let Value::Object(rates) = value else {
+        let Value::Table(rates) = value else {
             return Err(expected("a table of types and rates", value));
         };
         for (name, rate) in rates {
@@ -124,7 +136,7 @@ pub(crate) fn parse_size(text: &str) -> Result<usize, &'static str> {
         .ok_or("expected a number of bytes, or a size such as 64KiB or 512MiB")
 }
 
-pub(crate) fn parse_switch(text: &str) -> Option<bool> {
+fn parse_switch(text: &str) -> Option<bool> {
     match &*text.trim().to_lowercase() {
         "true" | "t" | "yes" | "y" | "on" | "1" => Some(true),
         "false" | "f" | "no" | "n" | "off" | "0" => Some(false),
@@ -132,7 +144,7 @@ pub(crate) fn parse_switch(text: &str) -> Option<bool> {
     }
 }
 
-pub(super) trait FromValue: Sized {
+pub(crate) trait FromValue: Sized {
     fn from_value(value: &Value) -> Result<Self, String>;
 }
 
@@ -142,30 +154,32 @@ fn expected(what: &str, found: &Value) -> String {
 
 impl FromValue for bool {
     fn from_value(value: &Value) -> Result<Self, String> {
-        value
-            .as_bool()
-            .or_else(|| parse_switch(value.as_str()?))
-            .ok_or_else(|| expected("true or false", value))
+        let switch = match value {
+            Value::Bool(switch) => Some(*switch),
+            Value::Text(text) => parse_switch(text),
+            _ => None,
+        };
+        switch.ok_or_else(|| expected("true or false", value))
     }
 }
 
 impl FromValue for String {
     fn from_value(value: &Value) -> Result<Self, String> {
-        value.as_str().map(|text| text.trim().into()).ok_or_else(|| expected("text", value))
+        value.as_text().map(|text| text.trim().into()).ok_or_else(|| expected("text", value))
     }
 }
 
 impl FromValue for i32 {
     fn from_value(value: &Value) -> Result<Self, String> {
-        Self::deserialize(value).map_err(|_| expected("a type's number", value))
+        value.as_integer().ok_or_else(|| expected("a type's number", value))
     }
 }
 
 impl FromValue for usize {
     fn from_value(value: &Value) -> Result<Self, String> {
         let number = match value {
-            Value::String(text) => parse_size(text).ok(),
-            _ => value.as_u64().and_then(|number| number.try_into().ok()),
+            Value::Text(text) => parse_size(text).ok(),
+            _ => value.as_integer(),
         };
         number.ok_or_else(|| expected(r#"a whole number, or a size such as "64KiB""#, value))
     }
@@ -173,33 +187,27 @@ impl FromValue for usize {
 
 impl FromValue for Duration {
     fn from_value(value: &Value) -> Result<Self, String> {
-        let time = value.as_str().and_then(|text| humantime::parse_duration(text.trim()).ok());
+        let time = value.as_text().and_then(|text| humantime::parse_duration(text.trim()).ok());
         time.ok_or_else(|| expected(r#"a time with its unit, such as "90s""#, value))
     }
 }
 
 impl FromValue for Rate {
     fn from_value(value: &Value) -> Result<Self, String> {
-        #[derive(Deserialize)]
-        #[serde(untagged, deny_unknown_fields)]
-        enum Written {
-            PerSecond { per_second: u32, burst: u32 },
-            PerMinute { per_minute: u32, burst: u32 },
-        }
-        match Written::deserialize(value) {
-            Ok(Written::PerSecond { per_second, burst }) => Ok(Self::per_second(per_second, burst)),
-            Ok(Written::PerMinute { per_minute, burst }) => Ok(Self::per_minute(per_minute, burst)),
-            Err(_) => Err(expected(
-                "a table of `per_second` or `per_minute`, and `burst`, or a count for each second",
-                value,
-            )),
+        let refusal = || expected(A_RATE, value);
+        let Value::Table(fields) = value else { return Err(refusal()) };
+        let number = |name: &str| fields.get(name)?.as_integer();
+        match (fields.len(), number("per_second"), number("per_minute"), number("burst")) {
+            (2, Some(count), None, Some(burst)) => Ok(Self::per_second(count, burst)),
+            (2, None, Some(count), Some(burst)) => Ok(Self::per_minute(count, burst)),
+            _ => Err(refusal()),
         }
     }
 }
 
 impl<T: FromValue> FromValue for Option<T> {
     fn from_value(value: &Value) -> Result<Self, String> {
-        if value.is_null() || value.as_str().is_some_and(|text| text.trim() == "off") {
+        if *value == Value::Null || value.as_text().is_some_and(|text| text.trim() == "off") {
             return Ok(None);
         }
         T::from_value(value).map(Some).map_err(|why| format!(r#"{why} ("off" turns it off)"#))

@@ -6,13 +6,18 @@ mod check;
 mod deserialize;
 mod origin;
 mod rate;
+#[cfg(feature = "serde")]
+mod value;
 
 pub(crate) use address::parse_address;
 pub use check::ConfigError;
 pub(crate) use check::changeable;
-#[cfg(feature = "cli")]
-pub(crate) use deserialize::{parse_size, parse_switch};
 pub use rate::Rate;
+#[cfg(feature = "cli")]
+pub(crate) use {
+    deserialize::{DEFAULT_BURST, FromValue, parse_size},
+    value::Value,
+};
 
 use crate::wire::{message::ClientMessage, proto::MessageType};
 use ipnet::IpNet;
@@ -111,7 +116,7 @@ macro_rules! settings {
         #[cfg(feature = "serde")]
         impl ConfigBuilder {
             /// Sets the plain setting of this name.
-            fn set_plain(mut self, key: &str, value: &serde_json::Value) -> Result<Self, String> {
+            fn set_plain(mut self, key: &str, value: &value::Value) -> Result<Self, String> {
                 use deserialize::FromValue;
                 match key {
                     $(stringify!($name) => self.config.$name = FromValue::from_value(value)?,)*

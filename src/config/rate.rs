@@ -5,7 +5,7 @@ use std::time::Duration;
 /// The size and refill speed of a token bucket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
-    pub(super) count: u32,
+    pub(crate) count: u32,
     pub(super) per: Duration,
     /// The time between tokens, rounded up so that the rate is never exceeded.
     pub(crate) interval: Duration,
@@ -46,7 +46,7 @@ impl Rate {
         Self { count, per, interval, burst }
     }
 
-    pub(super) fn check(self) -> Result<(), &'static str> {
+    pub(crate) fn check(self) -> Result<(), &'static str> {
         if self.count == 0 {
             Err("must allow at least 1 message")
         } else if self.burst == 0 {

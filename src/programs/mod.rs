@@ -14,7 +14,8 @@ pub mod gateway;
 
 pub use process::heap;
 
-use serve::{Program, run};
+use clap::ArgMatches;
+use serve::Program;
 use settings::Settings;
 use std::{
     io::{self, Write},
@@ -24,12 +25,23 @@ use std::{
 /// A cause that fits one line.
 type Failure = Box<dyn std::error::Error>;
 
-/// Reads the settings and runs `program`. A failure is one line on standard error.
-fn main<Flags: clap::Parser>(
-    program: impl FnOnce(Settings<Flags>) -> Result<(), Failure>,
+/// Runs `command` on the command line. It gives `None` to start the server.
+///
+/// A failure is one line on standard error. The exit status is then 1, or 2 for settings that cannot be read.
+fn main<P: Program>(
+    command: impl FnOnce(&ArgMatches) -> Option<Result<ExitCode, Failure>>,
 ) -> ExitCode {
-    let (cause, code) = match Settings::read(std::env::args_os().collect()).map(program) {
-        Ok(Ok(())) => return ExitCode::SUCCESS,
+    let outcome =
+        settings::command_line::<P::Flags>(std::env::args_os()).and_then(|command_line| {
+            match command(&command_line) {
+                Some(outcome) => Ok(outcome),
+                None => {
+                    Ok(serve::run::<P>(Settings::read(command_line)?).map(|()| ExitCode::SUCCESS))
+                }
+            }
+        });
+    let (cause, code) = match outcome {
+        Ok(Ok(code)) => return code,
         Ok(Err(cause)) => (cause, 1),
         Err(misuse) => (misuse, 2),
     };

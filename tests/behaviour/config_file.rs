@@ -116,3 +116,24 @@ fn a_bad_file_gives_one_line_and_a_failure() {
         );
     }
 }
+
+#[test]
+fn a_mistake_is_blamed_on_the_place_where_it_was_written() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("echo.toml");
+    for (file, variable, flags, start) in [
+        ("pace = 'soon'", ("SOVEREIGN_PACE", "1s"), &[][..], "echo.toml: pace must be"),
+        ("pace = '1s'", ("SOVEREIGN_PACE", "soon"), &[], "SOVEREIGN_PACE must be"),
+        ("", ("SOVEREIGN_PACE", "1s"), &["--pace", "soon"], "--pace must be"),
+        ("workers = 1", ("SOVEREIGN_WORKERS", "0"), &[], "SOVEREIGN_WORKERS: invalid value"),
+        ("", ("SOVEREIGN_BURST", "0"), &["--rate", "5"], "SOVEREIGN_BURST: rate needs"),
+        ("", ("SOVEREIGN_BURST", "5"), &["--rate", "0"], "--rate: rate must allow"),
+        ("config = 'a'", ("SOVEREIGN_RATE", ""), &[], "echo.toml: config is not a setting"),
+    ] {
+        fs::write(&path, file).unwrap();
+        let mut command = echo_command(flags);
+        command.current_dir(&folder).args(["--config", "echo.toml"]).env(variable.0, variable.1);
+        let text = String::from_utf8(command.output().unwrap().stderr).unwrap();
+        assert!(text.starts_with(&format!("error: {start}")), "{text}");
+    }
+}

@@ -142,7 +142,8 @@ async fn an_oversized_message_takes_no_memory() {
         client.write(&fragments(BINARY, &sized("big", 15 << 20), fragment).concat()).await;
         client.error(3003, "big").await;
     }
-    assert!(peak_kib() - before < 2048);
+    let after = peak_kib();
+    assert!(after < before + 2048, "from {before} KiB to {after}");
 }
 
 #[tokio::test]

@@ -79,7 +79,7 @@ mod tests {
 
     #[test]
     fn version_1_records_read_and_write_back_unchanged() {
-        let stored = include_str!("../../tests/data/sanctions-v1.jsonl");
+        let stored = include_str!("../../../tests/data/sanctions-v1.jsonl");
         assert_eq!(stored.lines().count(), 5);
         for line in stored.lines() {
             let sanction = read(line.as_bytes()).expect(line);

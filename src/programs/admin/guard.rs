@@ -2,7 +2,7 @@
 
 use crate::{
     Error, ErrorCode,
-    programs::{Failure, settings::config_file::decode},
+    programs::{Failure, settings::file::read_text},
 };
 use http::{
     HeaderMap,
@@ -11,7 +11,6 @@ use http::{
 };
 use ring::digest::{SHA256, digest};
 use std::{
-    fs,
     net::{IpAddr, SocketAddr},
     path::Path,
 };
@@ -36,8 +35,7 @@ impl Guard {
             }
             return Err("any address but loopback needs --admin-token-file".into());
         };
-        let text = fs::read(path).map_err(|why| why.to_string()).and_then(|bytes| decode(&bytes));
-        let text = text.map_err(|why| format!("{}: {why}", path.display()))?;
+        let text = read_text(path)?;
         let token = text.trim();
         if token.len() < LEAST_TOKEN_BYTES || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
             return Err(format!(

@@ -6,11 +6,16 @@ use crate::{
 };
 use serde_json::{Map, Value, json};
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy)]
 pub enum Format {
     Json,
     Typescript,
     Markdown,
+}
+
+impl Format {
+    pub const NAMES: [(&str, Self); 3] =
+        [("json", Self::Json), ("typescript", Self::Typescript), ("markdown", Self::Markdown)];
 }
 
 pub fn export(format: Format) -> String {

@@ -7,7 +7,7 @@ const TOKEN_PREFIX: &str = "echo-token-";
 /// A longer name is not repeated, so that the reply always fits an envelope of a usual size.
 const MAX_NAME_BYTES: usize = 256;
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum LoginMode {
     /// Require none, and echo the auth messages like any other
     None,

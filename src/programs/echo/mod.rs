@@ -8,74 +8,88 @@ mod playground;
 
 use super::{
     Failure, Program, print,
-    process::metrics::MetricsAt,
-    settings::{Settings, flags::ServerFlags, limits},
+    settings::{self, Key, MetricsAt, Settings, Sources, one_of},
 };
-use crate::{Config, Hub};
+use crate::{Config, ConfigBuilder, Hub};
 use axum::Router;
-use clap::{Parser, Subcommand, builder::BoolishValueParser};
+use clap::{Arg, ArgMatches, Command};
 use export::Format;
 use handler::Echo;
 use login::LoginMode;
 use std::{net::SocketAddr, process::ExitCode};
 
-/// Returns every valid Sovereign message to its sender, and answers the rest with the documented error.
-#[derive(Parser)]
-#[command(name = "sovereign-echo", version, args_conflicts_with_subcommands = true)]
 pub(super) struct Flags {
-    #[command(subcommand)]
-    command: Option<Command>,
-    /// Whether clients log in [default: none]
-    #[arg(long, env = "SOVEREIGN_LOGIN", value_enum, value_name = "MODE")]
+    /// Without it, `login_required` decides.
     login: Option<LoginMode>,
-    /// Serve no playground at /
-    #[arg(long, env = "SOVEREIGN_NO_PLAYGROUND", value_parser = BoolishValueParser::new())]
     no_playground: bool,
-    /// Where /metrics is served: on (beside /ws), off, or an IP address and port of its own
-    #[arg(long, env = "SOVEREIGN_METRICS", default_value = "on", value_name = "WHERE")]
     metrics: MetricsAt,
-    #[command(flatten)]
-    server: ServerFlags,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Say what an error code or a close code means, and what a client should do
-    Explain {
-        /// A number (3004), a backend's code (DB0201, auth_101) or a name (RateLimited)
-        code: String,
-    },
-    /// Print the error catalogs
-    Catalog {
-        #[arg(long, value_enum, default_value = "json")]
-        format: Format,
-    },
 }
 
 /// Runs `sovereign-echo`.
 pub fn main() -> ExitCode {
-    super::main(|settings: Settings<Flags>| match &settings.flags.command {
-        None => super::run::<Echo>(settings),
-        Some(Command::Explain { code }) => print(&explain::explain(code)?),
-        Some(Command::Catalog { format }) => print(&export::export(*format)),
+    super::main::<Echo>(|command_line| {
+        let (name, arguments) = command_line.subcommand()?;
+        Some(run_subcommand(name, arguments))
     })
 }
 
-impl AsRef<ServerFlags> for Flags {
-    fn as_ref(&self) -> &ServerFlags {
-        &self.server
+fn run_subcommand(name: &str, arguments: &ArgMatches) -> Result<ExitCode, Failure> {
+    let word = |name| arguments.get_one::<String>(name).expect("it is required or has a default");
+    match name {
+        "explain" => print(&explain::explain(word("code"))?)?,
+        _ => print(&export::export(one_of(&Format::NAMES)(word("format"))?))?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+impl settings::Flags for Flags {
+    #[rustfmt::skip]
+    const KEYS: &[Key] = &[
+        Key::text("login", "MODE", "Whether clients log in: none, or any, which requires a login and grants every one [default: none]"),
+        Key::switch("no_playground", "Serve no playground at /"),
+        Key::text("metrics", "WHERE", "Where /metrics is served: on (beside /ws), off, or an IP address and port of its own").or("on"),
+    ];
+
+    fn command() -> Command {
+        let code = Arg::new("code").value_name("CODE").required(true);
+        let explain = Command::new("explain")
+            .about("Say what an error code or a close code means, and what a client should do")
+            .arg(code.help(
+                "A number (3004), a backend's code (DB0201, auth_101) or a name (RateLimited)",
+            ));
+        let format = Arg::new("format").long("format").value_name("FORMAT").default_value("json");
+        let catalog = Command::new("catalog")
+            .about("Print the error catalogs")
+            .arg(format.value_parser(Format::NAMES.map(|(name, _)| name)));
+        Command::new("sovereign-echo")
+            .about("Returns every valid Sovereign message to its sender, and answers the rest with the documented error")
+            .args_conflicts_with_subcommands(true)
+            .subcommands([explain, catalog])
+    }
+
+    fn default_limits() -> ConfigBuilder {
+        Config::builder().login_required(false)
+    }
+
+    fn read(sources: &Sources) -> Result<Self, Failure> {
+        let logins = [("none", LoginMode::None), ("any", LoginMode::Any)];
+        Ok(Self {
+            login: sources.parse_if_set("login", one_of(&logins))?,
+            no_playground: sources.switch("no_playground")?,
+            metrics: sources.parse("metrics", str::parse)?,
+        })
     }
 }
 
 impl Program for Echo {
     type Flags = Flags;
 
-    fn config(Settings { flags, sources }: &Settings<Flags>) -> Result<Config, Failure> {
-        let mut builder = limits::apply(sources, Config::builder().login_required(false))?;
-        if let Some(login) = flags.login {
+    fn config(settings: &Settings<Flags>) -> Result<Config, Failure> {
+        let mut builder = settings.limits(<Flags as settings::Flags>::default_limits())?;
+        if let Some(login) = settings.flags.login {
             builder = builder.login_required(login == LoginMode::Any);
         }
-        sources.build(builder)
+        settings.build(builder)
     }
 
     fn metrics_at(flags: &Flags) -> MetricsAt {
@@ -83,14 +97,14 @@ impl Program for Echo {
     }
 
     async fn start(
-        Settings { flags, .. }: &Settings<Flags>,
+        Settings { flags, server, .. }: &Settings<Flags>,
         hub: &Hub,
         address: SocketAddr,
     ) -> Result<(Self, Router), Failure> {
         let mut routes = Router::new();
         if !flags.no_playground {
             routes = playground::routes(hub.clone());
-            tracing::info!("playground at {}://{address}/", flags.server.scheme("http"));
+            tracing::info!("playground at {}://{address}/", server.scheme("http"));
         }
         let login = if hub.config().login_required() { LoginMode::Any } else { LoginMode::None };
         Ok((Echo(login), routes))

@@ -1,70 +1,94 @@
 //! The gateway's own flags.
 
 use crate::{
+    Config, ConfigBuilder,
     config::parse_size,
-    programs::{process::metrics::MetricsAt, settings::flags::ServerFlags},
+    programs::{
+        Failure,
+        settings::{self, Key, MetricsAt, Sources, one_of},
+    },
 };
-use clap::{Parser, ValueEnum, builder::BoolishValueParser};
+use clap::Command;
 use std::{path::PathBuf, time::Duration};
 
-/// Serves Sovereign's wire contract in front of a relay, with one upstream WebSocket for each client.
-#[derive(Parser)]
-#[command(name = "sovereign-gateway", version)]
+/// Sovereign's app never resends, so a message waits for its token and is not refused.
+const PACE: Duration = Duration::from_secs(10);
+/// Room for an offline backlog, which the upstream sends faster than a phone reads it.
+const MAX_QUEUED_BYTES: usize = 16 * 1024 * 1024;
+/// Longer than a tunnel. The memory budget deals with those who hold too much for that long.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(90);
+
 pub(in crate::programs) struct Flags {
-    /// The relay's WebSocket, such as ws://127.0.0.1:8081/ws [required]
-    #[arg(long, env = "SOVEREIGN_UPSTREAM", hide_env_values = true, value_name = "URL")]
     pub upstream: Option<String>,
-    /// PEM certificates that a wss upstream is checked against; SIGHUP reads them again [default: the system's]
-    #[arg(long, env = "SOVEREIGN_UPSTREAM_CA", value_name = "FILE")]
     pub upstream_ca: Option<PathBuf>,
-    /// An upstream that answers nothing for this long is dead
-    #[arg(long, env = "SOVEREIGN_UPSTREAM_TIMEOUT", default_value = "60s", value_parser = parse_timeout, value_name = "TIME")]
     pub upstream_timeout: Duration,
-    /// Whose Host header the upstream gets [default: the client's if --upstream is an IP address or localhost]
-    #[arg(long, env = "SOVEREIGN_UPSTREAM_HOST", value_enum, value_name = "WHOSE")]
     pub upstream_host: Option<HostHeader>,
-    /// The largest envelope that is passed down [default: twice --max-envelope-bytes]
-    #[arg(long, env = "SOVEREIGN_MAX_UPSTREAM_BYTES", value_parser = parse_size, value_name = "SIZE")]
     pub max_upstream_bytes: Option<usize>,
-    /// Whether clients log in over the WebSocket [default: required]
-    #[arg(long, env = "SOVEREIGN_LOGIN", value_enum, value_name = "MODE")]
     pub login: Option<LoginMode>,
-    /// Keep each push for up to this long, until its user has it, and send it again at their next login [default: off]
-    #[arg(long, env = "SOVEREIGN_REDELIVER", default_value = "off", hide_default_value = true, value_parser = parse_keeping, value_name = "TIME")]
     pub redeliver: Duration,
-    /// For a relay that forgets a user's live socket when another of theirs closes, as Sovereign's Go relay does
-    #[arg(long, env = "SOVEREIGN_ONE_SOCKET_PER_USER", value_parser = BoolishValueParser::new())]
     pub one_socket_per_user: bool,
-    /// Carry what --redeliver keeps, and the bans, over a restart in this file
-    #[arg(long, env = "SOVEREIGN_STATE_FILE", value_name = "FILE")]
     pub state_file: Option<PathBuf>,
-    /// Serve /metrics at this IP address and port
-    #[arg(long, env = "SOVEREIGN_METRICS", default_value = "off", value_parser = parse_metrics, value_name = "ADDRESS")]
     pub metrics: MetricsAt,
-    #[command(flatten)]
-    pub server: ServerFlags,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::programs) enum LoginMode {
-    /// Only auth messages go up until the upstream has granted a login
-    #[value(alias = "any")]
+    /// Only auth messages go up until the upstream has granted a login.
     Required,
-    /// Every message goes up from the start
+    /// Every message goes up from the start.
     None,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+/// Whose `Host` header the upstream gets.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::programs) enum HostHeader {
-    /// The one that the client sent
     Client,
-    /// The one in --upstream
     Upstream,
 }
 
-impl AsRef<ServerFlags> for Flags {
-    fn as_ref(&self) -> &ServerFlags {
-        &self.server
+impl settings::Flags for Flags {
+    #[rustfmt::skip]
+    const KEYS: &[Key] = &[
+        Key::secret("upstream", "URL", "The relay's WebSocket, such as ws://127.0.0.1:8081/ws [required]"),
+        Key::path("upstream_ca", "PEM certificates that a wss upstream is checked against; SIGHUP reads them again [default: the system's]"),
+        Key::text("upstream_timeout", "TIME", "An upstream that answers nothing for this long is dead").or("60s"),
+        Key::text("upstream_host", "WHOSE", "Whose Host header the upstream gets: client or upstream [default: client if --upstream is an IP address or localhost]"),
+        Key::text("max_upstream_bytes", "SIZE", "The largest envelope that is passed down [default: twice --max-envelope-bytes]"),
+        Key::text("login", "MODE", "Whether clients log in over the WebSocket: required or none [default: required]"),
+        Key::text("redeliver", "TIME", "Keep each push for up to this long, until its user has it, and send it again at their next login").or("off"),
+        Key::switch("one_socket_per_user", "For a relay that forgets a user's live socket when another of theirs closes, as Sovereign's Go relay does"),
+        Key::path("state_file", "Carry what --redeliver keeps, and the bans, over a restart in this file"),
+        Key::text("metrics", "ADDRESS", "Serve /metrics at this IP address and port").or("off"),
+    ];
+
+    fn command() -> Command {
+        Command::new("sovereign-gateway").about("Serves Sovereign's wire contract in front of a relay, with one upstream WebSocket for each client")
+    }
+
+    fn default_limits() -> ConfigBuilder {
+        Config::builder().pace(PACE).write_timeout(WRITE_TIMEOUT).max_queued_bytes(MAX_QUEUED_BYTES)
+    }
+
+    fn read(sources: &Sources) -> Result<Self, Failure> {
+        let hosts = [("client", HostHeader::Client), ("upstream", HostHeader::Upstream)];
+        // `any` is the echo server's word, so that one variable serves both programs.
+        let logins = [
+            ("required", LoginMode::Required),
+            ("any", LoginMode::Required),
+            ("none", LoginMode::None),
+        ];
+        Ok(Self {
+            upstream: sources.text("upstream")?,
+            upstream_ca: sources.path("upstream_ca")?,
+            upstream_timeout: sources.parse("upstream_timeout", parse_timeout)?,
+            upstream_host: sources.parse_if_set("upstream_host", one_of(&hosts))?,
+            max_upstream_bytes: sources.parse_if_set("max_upstream_bytes", parse_size)?,
+            login: sources.parse_if_set("login", one_of(&logins))?,
+            redeliver: sources.parse("redeliver", parse_keeping)?,
+            one_socket_per_user: sources.switch("one_socket_per_user")?,
+            state_file: sources.path("state_file")?,
+            metrics: sources.parse("metrics", parse_metrics)?,
+        })
     }
 }
 

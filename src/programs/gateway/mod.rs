@@ -18,8 +18,7 @@ pub use rig::Rig;
 
 use super::{
     Failure, Program,
-    process::metrics::MetricsAt,
-    settings::{Settings, limits},
+    settings::{Flags as _, MetricsAt, Settings},
 };
 use crate::{Config, Hub, Server};
 use axum::Router;
@@ -40,13 +39,6 @@ use tokio::{
 use upstream::Upstream;
 use user_sockets::UserSockets;
 
-/// Sovereign's app never resends, so a message waits for its token and is not refused.
-const PACE: Duration = Duration::from_secs(10);
-/// Room for an offline backlog, which the upstream sends faster than a phone reads it.
-const MAX_QUEUED_BYTES: usize = 16 * 1024 * 1024;
-
-/// Longer than a tunnel. The memory budget deals with those who hold too much for that long.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(90);
 /// With a state file, what a slow client has not read by then is saved for it.
 const QUICK_SHUTDOWN: Duration = Duration::from_secs(1);
 /// How much longer than the clients the upstream sockets are waited for.
@@ -70,7 +62,7 @@ struct Shared {
 
 /// Runs `sovereign-gateway`.
 pub fn main() -> ExitCode {
-    super::main(super::run::<Gateway>)
+    super::main::<Gateway>(|_| None)
 }
 
 impl Gateway {
@@ -101,21 +93,19 @@ impl Program for Gateway {
 
     const SOCKETS_PER_CLIENT: u64 = 2;
 
-    fn config(Settings { flags, sources }: &Settings<Flags>) -> Result<Config, Failure> {
-        let mut defaults = Config::builder()
-            .pace(PACE)
-            .write_timeout(WRITE_TIMEOUT)
-            .max_queued_bytes(MAX_QUEUED_BYTES)
+    fn config(settings: &Settings<Flags>) -> Result<Config, Failure> {
+        let Settings { flags, sources, .. } = settings;
+        let mut defaults = Flags::default_limits()
             // A call waits for room and then for a login's answer. It is the link that gives up on those.
             .handler_timeout(3 * flags.upstream_timeout);
         if flags.state_file.is_some() && !flags.redeliver.is_zero() {
             defaults = defaults.shutdown_timeout(QUICK_SHUTDOWN);
         }
-        let mut builder = limits::apply(sources, defaults)?;
+        let mut builder = settings.limits(defaults)?;
         if let Some(login) = flags.login {
             builder = builder.login_required(login == LoginMode::Required);
         }
-        let config = sources.build(builder)?;
+        let config = settings.build(builder)?;
         if flags
             .max_upstream_bytes
             .is_some_and(|bytes| !(128..=config.max_queued_bytes() / 2).contains(&bytes))

@@ -1,10 +1,13 @@
 //! The gateway without a process or a network, for the simulation.
 
-use super::{Gateway, upstream::Upstream};
+use super::{Gateway, flags::Flags, upstream::Upstream};
 use crate::{
     Hub, Server,
     net::transport::Socket,
-    programs::{Program, Settings},
+    programs::{
+        Program,
+        settings::{Settings, command_line},
+    },
 };
 use std::{fmt, io, sync::Arc};
 
@@ -24,7 +27,9 @@ impl Rig {
         let words = ["sovereign-gateway", "--upstream=ws://relay/ws"]
             .into_iter()
             .chain(flags.iter().map(String::as_str));
-        let settings = Settings::read(words.map(Into::into).collect()).expect("the flags are good");
+        let settings = command_line::<Flags>(words.map(Into::into))
+            .and_then(Settings::read)
+            .expect("the flags are good");
         let hub = Hub::new(Gateway::config(&settings).expect("the flags are good"));
         let mut upstream = Upstream::new(&settings, &hub).expect("the flags are good");
         upstream.stand_in = Some(Box::new(move || Ok(Box::new(dial()?))));

@@ -54,7 +54,7 @@ pub(super) enum ConnectError {
 
 impl Upstream {
     pub(super) fn new(
-        Settings { flags, sources }: &Settings<Flags>,
+        Settings { flags, server, sources, .. }: &Settings<Flags>,
         hub: &Hub,
     ) -> Result<Self, Failure> {
         let url = flags
@@ -73,7 +73,7 @@ impl Upstream {
             flags.upstream_host.map_or(url.is_by_address(), |whose| whose == HostHeader::Client);
         Ok(Self {
             timeout: flags.upstream_timeout,
-            proxy: Proxy::new(&flags.server.scheme("http"), url.authority.clone(), keeps_host),
+            proxy: Proxy::new(&server.scheme("http"), url.authority.clone(), keeps_host),
             stand_in: None,
             dialler: Dialler::new(url),
             ca_file: flags.upstream_ca.clone(),

@@ -2,7 +2,7 @@
 
 use crate::{
     Tls,
-    programs::{Failure, settings::flags::ServerFlags},
+    programs::{Failure, settings::ServerFlags},
 };
 use std::{fs, path::PathBuf, thread, time::Duration};
 use tracing::{info, warn};

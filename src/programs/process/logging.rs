@@ -1,6 +1,6 @@
 //! Logs on standard error, through a queue, so that a reader that stalls holds nothing up.
 
-use crate::programs::Failure;
+use crate::programs::{Failure, settings::LogFormat};
 use std::{
     io::{self, IsTerminal},
     sync::mpsc,
@@ -15,12 +15,6 @@ use tracing_subscriber::{filter::Targets, fmt, layer::SubscriberExt};
 const QUEUED_LINES: usize = 1024;
 /// How long the last lines are waited for at the exit.
 const LAST_LINES: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-pub enum LogFormat {
-    Text,
-    Json,
-}
 
 /// Dropping it writes what is queued.
 pub struct Log {

@@ -4,31 +4,10 @@ use super::recorder::Recorder;
 use crate::programs::Failure;
 use axum::{Router, http::header::CONTENT_TYPE, response::IntoResponse, routing::get};
 use metrics::{counter, describe_counter};
-use std::{net::SocketAddr, str::FromStr, sync::Arc};
+use std::sync::Arc;
 use tracing_appender::non_blocking::ErrorCounter;
 
 const DROPPED_LINES: &str = "sovereign_log_lines_dropped_total";
-
-/// Where `/metrics` is served.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum MetricsAt {
-    MainAddress,
-    Address(SocketAddr),
-    Off,
-}
-
-impl FromStr for MetricsAt {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match (text, text.parse()) {
-            ("on", _) => Ok(Self::MainAddress),
-            ("off", _) => Ok(Self::Off),
-            (_, Ok(address)) => Ok(Self::Address(address)),
-            (_, Err(_)) => Err("expected on, off or an address such as 127.0.0.1:9090"),
-        }
-    }
-}
 
 /// The process's series.
 #[derive(Clone)]

@@ -10,14 +10,13 @@ use super::{
         certificate::Certificate,
         heap,
         logging::{self, Log},
-        metrics::{Metrics, MetricsAt},
+        metrics::Metrics,
         signals::{Command, Signals},
     },
-    settings::{Settings, flags::ServerFlags, machine},
+    settings::{Flags, MetricsAt, Settings, machine},
 };
 use crate::{Config, Error, ErrorCode, Handler, Hub, Listener, Server};
 use axum::{Router, http::StatusCode, routing::get};
-use clap::Parser;
 use reload::reload_settings;
 use std::{io, net::SocketAddr, sync::Arc};
 use tokio::{
@@ -35,7 +34,7 @@ const BACKLOG: u32 = 4096;
 
 /// What a program adds to its handler.
 pub(super) trait Program: Handler + Sized {
-    type Flags: Parser + AsRef<ServerFlags>;
+    type Flags: Flags;
 
     const SOCKETS_PER_CLIENT: u64 = 1;
 
@@ -71,14 +70,14 @@ pub(super) trait Program: Handler + Sized {
 
 /// Serves until a signal.
 pub(super) fn run<P: Program>(settings: Settings<P::Flags>) -> Result<(), Failure> {
-    let (config, flags) = (P::config(&settings)?, settings.flags.as_ref());
+    let (config, flags) = (P::config(&settings)?, &settings.server);
     let log = logging::start(flags.log.clone(), flags.log_format)?;
     let mut builder = match flags.workers {
         Some(1) => runtime::Builder::new_current_thread(),
         _ => runtime::Builder::new_multi_thread(),
     };
     if let Some(workers) = flags.workers {
-        builder.worker_threads(workers.into());
+        builder.worker_threads(workers);
     }
     builder.enable_all().build()?.block_on(serve::<P>(settings, config, &log))
 }
@@ -89,7 +88,7 @@ async fn serve<P: Program>(
     log: &Log,
 ) -> Result<(), Failure> {
     // Everything that can fail comes before the first line of the log.
-    let (flags, metrics_at) = (settings.flags.as_ref(), P::metrics_at(&settings.flags));
+    let (flags, metrics_at) = (&settings.server, P::metrics_at(&settings.flags));
     let certificate = Certificate::follow(flags)?;
     let tcp = bind(&flags.listen).await.map_err(|why| settings.sources.blame("listen", why))?;
     let metrics_tcp = match metrics_at {
@@ -130,7 +129,10 @@ async fn serve<P: Program>(
             serve_aside(tcp, admin::routes(server.hub().clone(), guard, metrics));
         }
     }
-    machine::log_budget(server.hub().config().memory_budget(), &settings.sources);
+    machine::log_budget(
+        server.hub().config().memory_budget(),
+        settings.sources.is_set("memory_budget"),
+    );
     raise_descriptor_limit(server.hub().config().max_connections() as u64, P::SOCKETS_PER_CLIENT);
     let (hub, keeper) = (server.hub().clone(), program.clone());
     heap::keep_trimming(move || (hub.counts(), keeper.kept_bytes()));
@@ -179,7 +181,7 @@ async fn obey<P: Program>(
     certificate: Option<&Certificate>,
     settings: &Settings<P::Flags>,
 ) -> Result<(), Failure> {
-    let flags = settings.flags.as_ref();
+    let flags = &settings.server;
     let mut until_stop = async || {
         while let Command::Reload = signals.next().await {
             match certificate {

@@ -1,13 +1,16 @@
 //! How much memory the process may use, and the budget that fits it.
 
-use super::Sources;
+use crate::Config;
 use bytesize::ByteSize;
 use std::{fs, path::Path, process::Command, sync::OnceLock};
 use tracing::{info, warn};
 
 const LOG_TARGET: &str = "sovereign_envelope::programs::machine";
 
-const LARGEST_DEFAULT: usize = 512 << 20;
+/// The default budget is this fraction of the memory, which leaves room for the relay and the kernel.
+const DEFAULT_SHARE: u64 = 4;
+/// Under pressure the process grows by up to this many budgets, which the storm checks.
+const PEAK_PER_BUDGET: f64 = 1.25;
 
 /// It is chosen once, because a running server's budget cannot change.
 pub(crate) fn default_budget() -> usize {
@@ -16,19 +19,19 @@ pub(crate) fn default_budget() -> usize {
 }
 
 /// Says what the budget is, and whether the machine can hold it.
-pub(crate) fn log_budget(budget: usize, sources: &Sources) {
+pub(crate) fn log_budget(budget: usize, is_set: bool) {
     let (memory, size) = (usable_memory(), ByteSize(budget as u64));
     let of_memory = memory.map_or("an unknown amount".into(), |bytes| ByteSize(bytes).to_string());
-    let origin = if sources.is_set("memory_budget") { "as set" } else { "by default" };
+    let origin = if is_set { "as set" } else { "by default" };
     info!(target: LOG_TARGET, "the memory budget is {size} {origin}; the process may use {of_memory}");
-    // Under pressure the process grows by up to a quarter more than its budget.
-    if memory.is_some_and(|memory| size.0 > memory / 5 * 4) {
+    if memory.is_some_and(|memory| size.0 as f64 * PEAK_PER_BUDGET > memory as f64) {
         warn!(target: LOG_TARGET, "the machine cannot hold a memory budget of {size}; lower --memory-budget");
     }
 }
 
 fn budget_for(memory: Option<u64>) -> usize {
-    memory.map_or(LARGEST_DEFAULT, |bytes| (bytes / 4).min(LARGEST_DEFAULT as u64) as usize)
+    let largest = Config::default().memory_budget();
+    memory.map_or(largest, |bytes| (bytes / DEFAULT_SHARE).min(largest as u64) as usize)
 }
 
 fn usable_memory() -> Option<u64> {
