@@ -10,19 +10,11 @@ use futures_util::{FutureExt, StreamExt, future::try_join_all};
 use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep};
 
-/// NATS elects no new leader within 4 s of the old one's last word, so until then that one knows all.
+/// Replicas that hear nothing elect a new leader after 4 s at the earliest. One that alone is cut off
+/// from the leader can win sooner than the leader notices; `docs/cluster.md` states that gap.
 const LEASE: Duration = Duration::from_millis(3_500);
 /// How many entries are asked for at once.
 const MAX_WINDOW: u64 = 256;
-
-/// How the checks stand.
-#[derive(Default)]
-pub(super) struct Checks {
-    pub begun: u64,
-    pub ended: u64,
-    /// Until when the last one vouches for this node. `None` after a failure.
-    pub lease: Option<Instant>,
-}
 
 /// How far this node has read one bucket.
 #[derive(Default)]
@@ -71,17 +63,17 @@ impl Position {
             self.rewind(store, kind);
         }
         self.read(store, bucket, &info).await?;
-        if store.restore_lost_keys(kind, &info.state) {
+        if restore_lost_keys(store, kind, &info) {
             self.rewind(store, kind);
             self.read(store, bucket, &info).await?;
-            store.restore_lost_keys(kind, &info.state);
+            restore_lost_keys(store, kind, &info);
         }
         Ok(asked + lease)
     }
 
     fn rewind(&mut self, store: &Store, kind: Kind) {
         self.cursor = 0;
-        store.doubt_all_keys(kind);
+        store.keys(kind).doubt_all();
     }
 
     /// Asks the leader for the entry after each of the next numbers, which needs no state in NATS.
@@ -109,4 +101,13 @@ impl Position {
         }
         Ok(())
     }
+}
+
+/// Returns true if more are gone than it can name.
+fn restore_lost_keys(store: &Arc<Store>, kind: Kind, info: &Info) -> bool {
+    let loss = store.keys(kind).take_lost(&info.state);
+    for subject in &loss.subjects {
+        store.restore(subject, None);
+    }
+    loss.has_more
 }

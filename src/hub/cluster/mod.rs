@@ -5,6 +5,7 @@ mod bucket;
 mod closing;
 mod follow;
 mod incoming;
+mod keys;
 mod lanes;
 mod outgoing;
 mod push;

@@ -2,19 +2,18 @@
 
 use super::{
     broker::Broker,
-    bucket::{Bucket, Entry, Kind, State},
-    follow::Checks,
-    record,
-    unsaved::Decision,
+    bucket::{Bucket, Kind},
+    keys::Keys,
 };
 use crate::{
-    hub::sanctions::{Subject, Timestamp},
+    hub::sanctions::{Claim, Sanction, Subject},
     wire::error::BoxError,
 };
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use std::{collections::HashMap, sync::Arc, time::Duration};
 use tokio::{
-    sync::{Notify, Semaphore, watch},
+    sync::{Notify, Semaphore, oneshot, watch},
+    task::JoinSet,
     time::{Instant, timeout},
 };
 
@@ -29,14 +28,28 @@ pub(super) struct Store {
     pub writes: [Semaphore; 2],
     pub checks: watch::Sender<Checks>,
     pub check_wanted: Notify,
-    /// For each bucket, the keys that it should have. Their count tells when it has lost any.
-    keys: [Mutex<HashMap<Box<str>, Seen>>; 2],
+    keys: [Mutex<Keys>; 2],
 }
 
-struct Seen {
-    /// 0 while it is in doubt.
-    sequence: u64,
-    record: Option<(Subject, Timestamp)>,
+/// How the checks stand.
+#[derive(Default)]
+pub(super) struct Checks {
+    pub begun: u64,
+    pub ended: u64,
+    /// Until when the last one vouches for this node. `None` after a failure.
+    pub lease: Option<Instant>,
+}
+
+pub(super) type Caller = oneshot::Sender<Result<(), String>>;
+
+/// One that the store may lack.
+pub(super) struct Decision {
+    pub sanction: Sanction,
+    pub claim: Claim,
+    /// With those of the decisions that it has replaced.
+    pub callers: Vec<Caller>,
+    /// It ends when the decision is dropped.
+    pub _writer: JoinSet<()>,
 }
 
 impl Store {
@@ -80,56 +93,7 @@ impl Store {
         });
     }
 
-    /// Enforces an entry, and puts back what it should not have replaced. A deleted key lifts nothing.
-    pub(super) fn apply(self: &Arc<Self>, kind: Kind, entry: &Entry) {
-        let stored = record::read(&entry.value);
-        let record = stored.as_ref().map(|stored| (stored.subject.clone(), stored.issued));
-        let mut keys = self.keys[kind as usize].lock();
-        if keys.get(&*entry.key).is_some_and(|seen| seen.sequence >= entry.sequence) {
-            return;
-        }
-        let before =
-            keys.insert(entry.key.as_str().into(), Seen { sequence: entry.sequence, record });
-        drop(keys);
-        match (stored, before.and_then(|seen| seen.record)) {
-            (Some(stored), _) => return self.enforce(&stored),
-            (None, Some((subject, _))) => self.restore(&subject, None),
-            (None, None) => {}
-        }
-        if !entry.value.is_empty() {
-            let (telemetry, number) = (&self.broker.context.telemetry, entry.sequence);
-            telemetry.metrics.cluster_failure("record_unreadable");
-            telemetry.trouble(
-                None,
-                &format!("skipped record {number}, which is damaged or of another version"),
-            );
-        }
-    }
-
-    /// The stamp of the stored record that was last seen for `subject`.
-    pub(super) fn last_seen(&self, subject: &Subject) -> Option<Timestamp> {
-        let keys = self.keys[Kind::of(subject) as usize].lock();
-        keys.get(&*record::key(subject))?.record.as_ref().map(|(_, issued)| *issued)
-    }
-
-    pub(super) fn doubt_all_keys(&self, kind: Kind) {
-        self.keys[kind as usize].lock().values_mut().for_each(|seen| seen.sequence = 0);
-    }
-
-    /// Restores the keys from before the bucket's start, and those still in doubt. Returns true if
-    /// others are gone too, which only a full reading can name.
-    pub(super) fn restore_lost_keys(self: &Arc<Self>, kind: Kind, state: &State) -> bool {
-        let mut keys = self.keys[kind as usize].lock();
-        if keys.len() as u64 <= state.messages {
-            return false;
-        }
-        let lost: Vec<_> =
-            keys.extract_if(|_, seen| seen.sequence < state.first_seq.max(1)).collect();
-        let expected = keys.values().filter(|seen| seen.sequence <= state.last_seq).count();
-        drop(keys);
-        for (subject, _) in lost.into_iter().filter_map(|(_, seen)| seen.record) {
-            self.restore(&subject, None);
-        }
-        expected as u64 > state.messages
+    pub(super) fn keys(&self, kind: Kind) -> MutexGuard<'_, Keys> {
+        self.keys[kind as usize].lock()
     }
 }

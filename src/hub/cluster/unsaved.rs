@@ -5,8 +5,9 @@
 use super::{
     broker::{CHECK_INTERVAL, PATIENCE, Topic},
     bucket::{Entry, Kind},
+    keys::Novelty,
     record,
-    store::Store,
+    store::{Caller, Decision, Store},
 };
 use crate::{
     hub::sanctions::{Claim, Sanction, Subject, Timestamp},
@@ -14,7 +15,6 @@ use crate::{
 };
 use std::{sync::Arc, time::Duration};
 use tokio::{
-    sync::oneshot,
     task::JoinSet,
     time::{sleep, timeout},
 };
@@ -22,17 +22,6 @@ use tokio::{
 /// A sanction with less time left may be missing only because the store's clock is ahead.
 const LEAST_TIME_LEFT: Duration = Duration::from_secs(2);
 const LONGEST_REST: Duration = Duration::from_secs(8);
-
-pub(super) type Caller = oneshot::Sender<Result<(), String>>;
-
-pub(super) struct Decision {
-    sanction: Sanction,
-    claim: Claim,
-    /// With those of the decisions that it has replaced.
-    callers: Vec<Caller>,
-    /// It ends when the decision is dropped.
-    _writer: JoinSet<()>,
-}
 
 impl Store {
     /// Stores what `decide` has put into force on this node, whether or not `caller` stays to hear of it.
@@ -45,7 +34,8 @@ impl Store {
         let Some(sanction) = decide() else { return };
         let mut callers = decisions.remove(&sanction.subject).map_or(Vec::new(), |old| old.callers);
         callers.extend(caller);
-        let claim = Claim::New { follows: self.last_seen(&sanction.subject) };
+        let key = record::key(&sanction.subject);
+        let claim = Claim::New { follows: self.keys(Kind::of(&sanction.subject)).last_seen(&key) };
         // What the bounded table has let go of is given up here too.
         if decisions.len() / 2 >= self.broker.context.first_config.max_sanctions {
             decisions.retain(|subject, _| {
@@ -67,8 +57,27 @@ impl Store {
         }
     }
 
+    /// Enforces an entry, and puts back what it should not have replaced. A deleted key lifts nothing.
+    pub(super) fn apply(self: &Arc<Self>, kind: Kind, entry: &Entry) {
+        let stored = record::read(&entry.value);
+        let Novelty::New { replaces } = self.keys(kind).see(entry, stored.as_ref()) else { return };
+        match (stored, replaces) {
+            (Some(stored), _) => return self.enforce(&stored),
+            (None, Some(subject)) => self.restore(&subject, None),
+            (None, None) => {}
+        }
+        if !entry.value.is_empty() {
+            let (telemetry, number) = (&self.broker.context.telemetry, entry.sequence);
+            telemetry.metrics.cluster_failure("record_unreadable");
+            telemetry.trouble(
+                None,
+                &format!("skipped record {number}, which is damaged or of another version"),
+            );
+        }
+    }
+
     /// Puts a stored record into force, unless an unsaved decision outranks it.
-    pub(super) fn enforce(self: &Arc<Self>, stored: &Sanction) {
+    fn enforce(self: &Arc<Self>, stored: &Sanction) {
         let decisions = self.unsaved.lock();
         let ours = decisions.get(&stored.subject);
         if ours.is_some_and(|ours| ours.sanction.outranks(stored, ours.claim)) {
