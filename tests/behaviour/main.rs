@@ -37,6 +37,7 @@ mod forwarding;
 mod gateway;
 mod handler_faults;
 mod http;
+mod layout;
 #[cfg(unix)]
 mod log_targets;
 mod login;

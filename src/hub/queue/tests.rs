@@ -1,7 +1,10 @@
 use super::*;
 use crate::{
-    Config, RawMessage,
-    wire::{error::CloseCode, message::encode},
+    config::Config,
+    wire::{
+        error::{CloseCode, ErrorCode},
+        message::{RawMessage, encode},
+    },
 };
 
 const LIMIT: usize = 200;
@@ -60,7 +63,7 @@ fn the_first_reason_stays_and_the_severity_only_rises() {
 fn an_eviction_keeps_the_fatal_error() {
     let queue = queue();
     queue.push(&Bytes::from_static(b"push")).unwrap();
-    queue.close(Closing::fatal(DisconnectReason::Shutdown, crate::ErrorCode::SERVICE_UNAVAILABLE));
+    queue.close(Closing::fatal(DisconnectReason::Shutdown, ErrorCode::SERVICE_UNAVAILABLE));
     queue.evict();
     let update = take(&queue);
     assert_eq!(
