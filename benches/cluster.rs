@@ -7,7 +7,7 @@ mod client;
 mod frames;
 
 use client::Client;
-use futures_util::{StreamExt, future::join_all, stream};
+use futures::{StreamExt, future::join_all, stream};
 use sovereign_envelope::{
     ClientMessage, Config, Connection, Error, Handler, RawMessage, Remote, Server, Session, UserId,
     proto,

@@ -1,6 +1,6 @@
 //! Each user's messages until their ack, in memory. A real relay has a database table here.
 
-use futures_util::{Stream, stream};
+use futures::{Stream, stream};
 use parking_lot::Mutex;
 use sovereign_envelope::{Error, UserId, prost::Message, proto::MessageReceive};
 use std::{

@@ -9,7 +9,7 @@ use crate::{
         proto::{self, Envelope, MessageType},
     },
 };
-use futures_util::{
+use futures::{
     SinkExt, StreamExt,
     stream::{SplitSink, SplitStream},
 };

@@ -9,7 +9,7 @@ use crate::{
     },
 };
 use bytes::Bytes;
-use futures_util::future::{join, join_all};
+use futures::future::{join, join_all};
 
 impl Hub {
     /// Pushes a message without waiting for room. Fails only if the message cannot be sent to anyone.

@@ -4,7 +4,7 @@ use crate::{
     harness::{MS, SECOND, code, eventually},
     script::notice,
 };
-use futures_util::{StreamExt, stream};
+use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use sovereign_envelope::{
     ClientMessage, Config, Connection, Error, ErrorCode, Handler, Sending, Server, ServerMessage,

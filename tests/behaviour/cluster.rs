@@ -8,7 +8,7 @@ use crate::{
     script::{notice, numbered},
 };
 use async_nats::ConnectOptions;
-use futures_util::StreamExt;
+use futures::StreamExt;
 use sovereign_envelope::{
     Config, ConfigBuilder, JoinError, RawMessage, Remote, SanctionError, UserId,
 };

@@ -6,7 +6,7 @@ use crate::{
     nats::{Nats, PREFIX, refusal, retry},
     script::{notice, numbered},
 };
-use futures_util::{FutureExt, StreamExt, future::join_all};
+use futures::{FutureExt, StreamExt, future::join_all};
 use sha2::{Digest, Sha256};
 use sovereign_envelope::{Config, Remote};
 use std::time::SystemTime;
@@ -66,7 +66,7 @@ async fn a_node_joins_only_with_all_of_sixty_thousand_records() {
         );
         bucket.put(key(&id.to_string()), record.into()).await.unwrap();
     };
-    futures_util::stream::iter(0..60_000).for_each_concurrent(100, put).await;
+    futures::stream::iter(0..60_000).for_each_concurrent(100, put).await;
     let node = Relay::new(Config::builder());
     node.hub().join_cluster(nats.client(0).await, PREFIX).await.unwrap();
     assert_eq!((node.hub().is_in_cluster(), node.hub().counts().sanctions), (true, 60_000));

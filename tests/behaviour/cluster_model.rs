@@ -11,7 +11,7 @@ use crate::{
 };
 use async_nats::jetstream;
 use fastrand::Rng;
-use futures_util::{FutureExt, future::join_all};
+use futures::{FutureExt, future::join_all};
 use sovereign_envelope::UserId;
 use std::collections::BTreeMap;
 use tokio::{io::AsyncWriteExt, sync::watch};

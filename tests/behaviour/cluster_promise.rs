@@ -8,7 +8,7 @@ use crate::{
     script::notice,
 };
 use async_nats::jetstream::{self, stream};
-use futures_util::{FutureExt, future::join_all};
+use futures::{FutureExt, future::join_all};
 use sovereign_envelope::{Config, Remote, UserId};
 use std::{fs, process::Command, sync::atomic::Ordering::Relaxed};
 use tokio::{sync::watch, time::sleep};

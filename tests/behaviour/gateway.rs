@@ -6,7 +6,7 @@ use crate::{
     harness::{Process, code, command, echo_command, ending, log_in, start_binary},
     relay_example::{self, ADMIN, create, user},
 };
-use futures_util::future::join_all;
+use futures::future::join_all;
 use sovereign_envelope::proto::{self, MessageType};
 use std::{fs, process::Command};
 

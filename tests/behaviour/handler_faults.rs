@@ -219,7 +219,7 @@ async fn a_reply_to_a_client_that_has_gone_is_no_error() {
 
 #[tokio::test(start_paused = true)]
 async fn a_call_that_blocks_its_thread_gets_a_warning() {
-    use futures_util::FutureExt;
+    use futures::FutureExt;
     use sovereign_envelope::{ClientMessage, Connection, Error, Handler, Server};
 
     struct Blocking;

@@ -144,5 +144,5 @@ async fn nobody_is_closed_for_what_a_slow_handler_leaves_waiting() {
         sleep(5 * SECOND).await;
         assert!((BUDGET / 8..BUDGET / 2).contains(&relay.hub().counts().held_bytes));
     };
-    tokio::join!(futures_util::future::join_all(clients.collect::<Vec<_>>()), watching);
+    tokio::join!(futures::future::join_all(clients.collect::<Vec<_>>()), watching);
 }

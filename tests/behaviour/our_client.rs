@@ -5,7 +5,7 @@ use crate::{
     harness::{Front, MS, Relay, SECOND, assert_took, code, command, log_in, no_login},
     script::notice,
 };
-use futures_util::future::join_all;
+use futures::future::join_all;
 use sovereign_envelope::{
     CloseCode, Config, DisconnectReason, Listener, RawMessage, Tls, TlsRoots,
     catalog::Retry,

@@ -184,7 +184,7 @@ async fn an_old_socket_stays_open_for_the_new_one_until_too_many_do() {
     }
     let Link { mut client, mut relay } = live;
     tokio::join!(client.fatal(9003, "", 4006), until_closed(&mut relay));
-    futures_util::future::try_join_all(old).await.unwrap();
+    futures::future::try_join_all(old).await.unwrap();
 }
 
 #[tokio::test]

@@ -130,7 +130,7 @@ async fn obey(conn: &mut Connection<State>, command: &str) -> Result<(), Error> 
         "sleep" => sleep(Duration::from_millis(number as u64)).await,
         // Moves the simulated clock within one poll, as a handler that blocks its thread does.
         "block" => {
-            _ = futures_util::FutureExt::now_or_never(tokio::time::advance(Duration::from_millis(
+            _ = futures::FutureExt::now_or_never(tokio::time::advance(Duration::from_millis(
                 number as u64,
             )))
         }

@@ -7,7 +7,7 @@ use crate::{
     frames::*,
     harness::{Front, MS, Relay, SECOND, no_login, unlimited},
 };
-use futures_util::FutureExt;
+use futures::FutureExt;
 use sovereign_envelope::{Config, DisconnectReason, proto::MessageType};
 use std::{
     io,

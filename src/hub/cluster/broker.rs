@@ -3,7 +3,7 @@
 use crate::{hub::registry::Registry, runtime::context::ServerContext, wire::ids::UserId};
 use async_nats::{Client, Request, RequestErrorKind, connection::State, subject::ToSubject};
 use bytes::Bytes;
-use sha2::{Digest, Sha256};
+use ring::digest::{SHA256, digest};
 use std::{
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
@@ -145,5 +145,18 @@ impl Broker {
 
 /// Any id as one subject token or key of fixed length, in which no character has a meaning.
 pub(super) fn token(id: &str) -> String {
-    format!("{:x}", Sha256::digest(id))
+    let hash = digest(&SHA256, id.as_bytes());
+    let digits = hash.as_ref().iter().flat_map(|byte| [byte >> 4, byte & 0xf]);
+    digits.filter_map(|digit| char::from_digit(digit.into(), 16)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_token_is_the_sha_256_that_every_release_uses() {
+        assert_eq!(
+            super::token("abc"),
+            "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad"
+        );
+    }
 }

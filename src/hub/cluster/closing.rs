@@ -15,7 +15,7 @@ use crate::{
         proto,
     },
 };
-use futures_util::StreamExt;
+use futures::StreamExt;
 use prost::Message;
 use std::sync::Arc;
 use tokio::time::timeout;

@@ -6,7 +6,7 @@ use super::{
     store::Store,
 };
 use crate::wire::error::BoxError;
-use futures_util::{FutureExt, StreamExt, future::try_join_all};
+use futures::{FutureExt, StreamExt, future::try_join_all};
 use std::{sync::Arc, time::Duration};
 use tokio::time::{Instant, sleep};
 

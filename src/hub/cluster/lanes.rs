@@ -5,7 +5,7 @@ use crate::{
     wire::ids::ConnectionId,
 };
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures::future::join_all;
 use std::collections::HashMap;
 use tokio::sync::oneshot::{self, error::TryRecvError};
 

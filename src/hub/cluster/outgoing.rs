@@ -11,7 +11,7 @@ use crate::{
 };
 use async_nats::StatusCode;
 use bytes::Bytes;
-use futures_util::StreamExt;
+use futures::StreamExt;
 use prost::Message;
 use std::time::Duration;
 use tokio::time::{Instant, timeout, timeout_at};

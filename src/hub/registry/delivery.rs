@@ -10,7 +10,7 @@ use crate::{
     },
 };
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures::future::join_all;
 use std::{slice, sync::Arc};
 
 /// Whom a push is for.

@@ -4,7 +4,7 @@ use crate::net::{
     headers::{SUBPROTOCOL, has_token, list, only_value},
     transport::{Socket, Upgraded},
 };
-use futures_util::future::{BoxFuture, MaybeDone, maybe_done};
+use futures::future::{BoxFuture, MaybeDone, maybe_done};
 use http::{
     HeaderMap, HeaderValue, Request, Response, StatusCode,
     header::{

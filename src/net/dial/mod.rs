@@ -8,7 +8,7 @@ pub(crate) use handshake::{HandshakeError, Refusal, shake_hands};
 pub(crate) use url::Url;
 
 use crate::net::{tls::TlsRoots, transport::Socket};
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures::{StreamExt, stream::FuturesUnordered};
 use resolver::Resolver;
 use std::{io, net::SocketAddr, time::Duration};
 use tokio::{net::TcpStream, time::timeout};

@@ -1,7 +1,7 @@
 //! The errors that stand in for a handler's faults.
 
 use crate::wire::error::Error;
-use futures_util::FutureExt;
+use futures::FutureExt;
 use std::panic::AssertUnwindSafe;
 
 /// Turns a panic into a 9001.

@@ -12,7 +12,7 @@ use crate::{
         message::{ReplyTo, ServerMessage, encode},
     },
 };
-use futures_util::{Stream, StreamExt};
+use futures::{Stream, StreamExt};
 use std::pin::pin;
 use tokio::sync::watch;
 use tracing::Instrument;

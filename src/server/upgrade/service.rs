@@ -16,7 +16,7 @@ use crate::{
     },
     wire::error::Error,
 };
-use futures_util::future::BoxFuture;
+use futures::future::BoxFuture;
 use http::{Request, Response, StatusCode, request::Parts};
 use hyper::upgrade::OnUpgrade;
 use std::{

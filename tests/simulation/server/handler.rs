@@ -6,7 +6,7 @@ use crate::{
     heap::outside,
     runner::{MS, SECOND, now, trace},
 };
-use futures_util::FutureExt;
+use futures::FutureExt;
 use parking_lot::Mutex;
 use sovereign_envelope::{
     ClientMessage, Connection, DisconnectReason, Error, Handler, RawMessage, Session,
@@ -80,7 +80,7 @@ impl Handler for Relay {
             }
             Style::Streaming if is_first => {
                 let row = |_| Ok(RawMessage::new(MessageType::MessageReceive, vec![0; 1000]));
-                conn.send_stream(futures_util::stream::iter((0..2000).map(row)))?;
+                conn.send_stream(futures::stream::iter((0..2000).map(row)))?;
             }
             _ => {}
         }

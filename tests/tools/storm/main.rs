@@ -17,7 +17,7 @@ mod weather;
 use bad::Vice;
 use clap::Parser;
 use client::{Endpoint, Identity};
-use futures_util::{StreamExt, stream};
+use futures::{StreamExt, stream};
 use server::{Child, Usage};
 use std::{path::PathBuf, sync::Arc, time::Duration};
 use tokio::{task::JoinSet, time::sleep};
