@@ -7,13 +7,13 @@ use crate::{
     script::{notice, numbered},
 };
 use futures::{FutureExt, StreamExt, future::join_all};
-use sha2::{Digest, Sha256};
+use ring::digest::{SHA256, digest};
 use sovereign_envelope::{Config, Remote};
 use std::time::SystemTime;
 use tokio::time::sleep;
 
 pub fn key(session: &str) -> String {
-    format!("session.{:x}", Sha256::digest(session))
+    format!("session.{}", hex::encode(digest(&SHA256, session.as_bytes())))
 }
 
 #[tokio::test]

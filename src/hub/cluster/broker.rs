@@ -1,6 +1,10 @@
 //! The link to NATS: its names, and whether it works.
 
-use crate::{hub::registry::Registry, runtime::context::ServerContext, wire::ids::UserId};
+use crate::{
+    hub::registry::Registry,
+    runtime::{context::ServerContext, telemetry::ClusterMetrics},
+    wire::ids::UserId,
+};
 use async_nats::{Client, Request, RequestErrorKind, connection::State, subject::ToSubject};
 use bytes::Bytes;
 use ring::digest::{SHA256, digest};
@@ -26,6 +30,7 @@ pub(super) struct Broker {
     pub node: u64,
     pub context: Arc<ServerContext>,
     pub registry: Arc<Registry>,
+    pub metrics: ClusterMetrics,
     answers: watch::Sender<bool>,
 }
 
@@ -47,6 +52,7 @@ impl Broker {
             node: registry.node,
             context: registry.context.clone(),
             registry,
+            metrics: ClusterMetrics::register(),
             answers: watch::Sender::new(false),
         }
     }
@@ -67,7 +73,7 @@ impl Broker {
             let up = self.client.connection_state() == State::Connected && self.check_link().await;
             self.answers.send_if_modified(|answers| std::mem::replace(answers, up) != up);
             if reported.replace(up) != Some(up) {
-                self.context.telemetry.metrics.cluster_link("pushes", up);
+                self.metrics.pushes_up.set(f64::from(u8::from(up)));
                 if up {
                     tracing::info!(target: LOG_TARGET, "NATS is reachable");
                 } else {

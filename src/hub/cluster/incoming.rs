@@ -148,7 +148,7 @@ async fn serve(
 fn read_push(broker: &Broker, payload: Bytes) -> Option<Push> {
     let push = Push::decode(payload).ok()?;
     if push.envelope.len() > broker.context.max_envelope_bytes() {
-        broker.context.telemetry.metrics.cluster_failure("push_too_large");
+        broker.metrics.push_too_large.increment(1);
         return None;
     }
     // A copy, because a queued slice would keep the client's whole read buffer alive.
@@ -157,7 +157,7 @@ fn read_push(broker: &Broker, payload: Bytes) -> Option<Push> {
 
 async fn report(broker: &Broker, inbox: Option<Subject>, delivery: Delivery) {
     if delivery.full > 0 {
-        broker.context.telemetry.metrics.cluster_failure("push_full");
+        broker.metrics.push_full.increment(1);
         answer(broker, inbox, FULL).await;
     } else {
         answer(broker, inbox, if delivery.queued > 0 { QUEUED } else { NOBODY }).await;

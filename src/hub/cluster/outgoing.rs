@@ -54,7 +54,7 @@ impl Cluster {
             }
         };
         if outcome == Remote::Unreachable {
-            broker.context.telemetry.metrics.cluster_failure("push_unreachable");
+            broker.metrics.push_unreachable.increment(1);
         }
         outcome
     }

@@ -54,7 +54,6 @@ pub(super) struct Decision {
 
 impl Store {
     pub(super) fn new(broker: Arc<Broker>) -> Arc<Self> {
-        broker.context.telemetry.metrics.cluster_link("sanctions", false);
         let (unsaved, checks, check_wanted, keys) = Default::default();
         let writes = [(); 2].map(|()| Semaphore::new(CONCURRENT_WRITES));
         Arc::new(Self { broker, unsaved, writes, checks, check_wanted, keys })
@@ -80,7 +79,7 @@ impl Store {
     }
 
     pub(super) fn set_lease(&self, outcome: Result<Instant, BoxError>) {
-        self.broker.context.telemetry.metrics.cluster_link("sanctions", outcome.is_ok());
+        self.broker.metrics.sanctions_up.set(f64::from(u8::from(outcome.is_ok())));
         self.checks.send_modify(|checks| {
             match &outcome {
                 Ok(_) if checks.lease.is_none() => tracing::info!(target: LOG_TARGET, "caught up with the cluster's sanctions"),

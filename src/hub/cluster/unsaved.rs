@@ -68,7 +68,7 @@ impl Store {
         }
         if !entry.value.is_empty() {
             let (telemetry, number) = (&self.broker.context.telemetry, entry.sequence);
-            telemetry.metrics.cluster_failure("record_unreadable");
+            self.broker.metrics.record_unreadable.increment(1);
             telemetry.trouble(
                 None,
                 &format!("skipped record {number}, which is damaged or of another version"),
@@ -103,7 +103,7 @@ impl Store {
         let telemetry = &self.broker.context.telemetry;
         if is_awaited {
             let Err(failure) = self.write(&sanction, None).await else { return };
-            telemetry.metrics.cluster_failure("record_not_stored");
+            self.broker.metrics.record_not_stored.increment(1);
             let mut decisions = self.unsaved.lock();
             let ours = decisions.get_mut(&sanction.subject).filter(|it| it.sanction == sanction);
             for caller in ours.map_or(Vec::new(), |ours| std::mem::take(&mut ours.callers)) {
@@ -116,7 +116,7 @@ impl Store {
             let turn = self.writes[Kind::of(&sanction.subject) as usize].acquire().await;
             let Err(cause) = self.write(&sanction, Some(claim)).await else { return };
             drop(turn);
-            telemetry.metrics.cluster_failure("record_not_stored");
+            self.broker.metrics.record_not_stored.increment(1);
             telemetry.trouble(None, &format!("cannot write back a sanction: {cause}"));
             sleep(rest).await;
             rest = LONGEST_REST.min(2 * rest);

@@ -184,10 +184,10 @@ impl Registry {
         let (evicted, again_in) = memory.reclaim(clock.running_time(), holders);
         for queue in evicted {
             if queue.evict() {
-                telemetry.metrics.evicted();
+                telemetry.metrics.evictions.increment(1);
             }
         }
-        telemetry.metrics.memory_held(memory.used());
+        telemetry.metrics.memory_held.set(memory.used() as f64);
         again_in
     }
 

@@ -1,18 +1,22 @@
 //! Logs and metrics, neither of which a client can inflate.
 
 mod budget;
-#[cfg_attr(not(feature = "metrics"), path = "no_metrics.rs")]
 mod metrics;
 mod origin;
+mod series;
 
 use crate::wire::{
     error::{CloseCode, DisconnectReason, Error},
     message::ReplyTo,
 };
 pub(crate) use budget::LogBudget;
-pub(crate) use metrics::Metrics;
+use metrics::CloseCounts;
+#[cfg(feature = "nats")]
+pub(crate) use metrics::ClusterMetrics;
+pub(crate) use metrics::{ErrorCounts, Metrics};
 use origin::loggable;
 pub(crate) use origin::{Origin, traces_calls};
+pub(crate) use series::Series;
 use std::{borrow::Cow, error::Error as _, iter, net::IpAddr};
 use tracing::{Span, field::display};
 
@@ -22,6 +26,8 @@ const LOG_TARGET: &str = "sovereign_envelope::telemetry";
 #[derive(Debug)]
 pub(crate) struct Telemetry {
     pub metrics: Metrics,
+    errors: ErrorCounts,
+    closes: CloseCounts,
     lifecycle: LogBudget,
     rejections: LogBudget,
     causes: LogBudget,
@@ -31,7 +37,12 @@ pub(crate) struct Telemetry {
 impl Telemetry {
     pub(crate) fn new() -> Self {
         Self {
-            metrics: Metrics::new(),
+            metrics: Metrics::register(),
+            errors: ErrorCounts::register(
+                "sovereign_errors_total",
+                "Errors sent to clients, refused handshakes included",
+            ),
+            closes: CloseCounts::register(),
             lifecycle: LogBudget::new(),
             rejections: LogBudget::new(),
             causes: LogBudget::new(),
@@ -40,7 +51,8 @@ impl Telemetry {
     }
 
     pub(crate) fn opened(&self, origin: impl FnOnce() -> Origin) {
-        self.metrics.opened();
+        self.metrics.opened.increment(1);
+        self.metrics.old_opened.increment(1);
         if let Some(skipped) = self.lifecycle.spend() {
             origin().span().in_scope(|| tracing::info!(target: LOG_TARGET, skipped, "opened"));
         }
@@ -52,7 +64,7 @@ impl Telemetry {
         reason: DisconnectReason,
         code: Option<CloseCode>,
     ) {
-        self.metrics.closed(code);
+        self.closes.count(code);
         if let Some(skipped) = self.lifecycle.spend() {
             let code = code.map(CloseCode::get);
             origin()
@@ -62,7 +74,7 @@ impl Telemetry {
     }
 
     pub(crate) fn discarded(&self, origin: impl FnOnce() -> Origin, messages: usize) {
-        self.metrics.discarded(messages);
+        self.metrics.discarded.increment(messages as u64);
         if let Some(skipped) = self.lifecycle.spend() {
             origin().span().in_scope(
                 || tracing::info!(target: LOG_TARGET, messages, skipped, "discarded unhandled"),
@@ -72,7 +84,7 @@ impl Telemetry {
 
     /// Records an error for a client. Its text stays out of the log, because it may quote a payload.
     pub(crate) fn error(&self, origin: impl FnOnce() -> Origin, error: &Error, request: &ReplyTo) {
-        self.metrics.error(error.code());
+        self.errors.count(error.code());
         if error.source().is_some() {
             self.cause(origin, error, request);
         } else if let Some(skipped) = self.rejections.spend() {
@@ -95,7 +107,7 @@ impl Telemetry {
 
     /// Records the error that refuses an HTTP request. `cause` must hold no text of the client's.
     pub(crate) fn refused_handshake(&self, address: Option<IpAddr>, error: &Error, cause: &str) {
-        self.metrics.error(error.code());
+        self.errors.count(error.code());
         if let Some(skipped) = self.handshakes.spend() {
             let (address, code) = (address.map(display), error.code().get());
             tracing::info!(target: LOG_TARGET, address, code, cause, skipped, "refused a handshake");
@@ -105,7 +117,7 @@ impl Telemetry {
 
     #[cfg(feature = "tls")]
     pub(crate) fn failed_tls_handshake(&self, address: IpAddr, cause: &dyn std::fmt::Display) {
-        self.metrics.failed_tls_handshake();
+        self.metrics.tls_failures.increment(1);
         if let Some(skipped) = self.handshakes.spend() {
             tracing::info!(target: LOG_TARGET, %address, cause = cause.to_string(), skipped, "TLS handshake failed");
         }

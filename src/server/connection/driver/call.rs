@@ -48,10 +48,13 @@ impl Driver {
 
     fn record_calls(&self, stopwatch: &mut Stopwatch) {
         if stopwatch.calls > 0 {
+            let mean =
+                (self.timer.now.0 - stopwatch.started.0) as f64 / 1e9 / f64::from(stopwatch.calls);
             self.context()
                 .telemetry
                 .metrics
-                .handled(stopwatch.started..self.timer.now, stopwatch.calls);
+                .handler_seconds
+                .record_many(mean, stopwatch.calls as usize);
         }
         *stopwatch = Stopwatch { started: self.timer.now, calls: 0 };
     }

@@ -65,7 +65,7 @@ impl Driver {
         // A message is judged by a time after its reading, since the process can be stopped anywhere.
         self.tick();
         self.work_done += 1;
-        self.context().telemetry.metrics.bytes_in(bytes);
+        self.context().telemetry.metrics.bytes_in.increment(bytes as u64);
         match self.intake {
             Intake::Skimming { .. } | Intake::Discarding => {
                 let messages = self.skim();

@@ -23,7 +23,13 @@ impl Driver {
             (self.unread_answers, has_news) = (0, true);
         }
         let messages_in = mem::take(&mut self.messages_in);
-        self.context().telemetry.metrics.messages(messages_in as usize, update.messages);
+        let metrics = &self.context().telemetry.metrics;
+        if messages_in > 0 {
+            metrics.messages_in.increment(messages_in.into());
+        }
+        if update.messages > 0 {
+            metrics.messages_out.increment(update.messages as u64);
+        }
         match update.news {
             Some(news) => self.learn(news) || has_news,
             None => has_news,
@@ -64,7 +70,7 @@ impl Driver {
         let outcome = self.poll_write(cx);
         let written = before - self.transport.output.len();
         if written > 0 {
-            self.context().telemetry.metrics.bytes_out(written);
+            self.context().telemetry.metrics.bytes_out.increment(written as u64);
         }
         if was_blocked {
             self.add_progress(written);
