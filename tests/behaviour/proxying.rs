@@ -212,3 +212,22 @@ async fn a_value_means_the_same_everywhere_and_a_mistake_names_its_source() {
     }
     assert!(toml::from_str::<sovereign_envelope::Config>("pace = nan").is_err());
 }
+
+#[tokio::test]
+async fn a_length_that_no_message_has_ends_the_link() {
+    let mut upstream = Upstream::start(401).await;
+    let (_process, gateway) = start(&upstream.endpoint, &[]);
+    let frame = |first: u8, len: u64| [&[first, 127][..], &len.to_be_bytes()].concat();
+    for bytes in [
+        frame(FIN | BINARY, 1 << 63),
+        frame(FIN | TEXT, u64::MAX),
+        frame(FIN | BINARY, 1 << 62),
+        [&[BINARY, 1, 0][..], &frame(FIN | CONTINUATION, u64::MAX)].concat(),
+    ] {
+        let (mut client, mut socket) = upstream.link(&gateway).await;
+        socket.patience = 5 * SECOND;
+        socket.write(&bytes).await;
+        assert_eq!(socket.masked_frame().await, (CLOSE, 1002u16.to_be_bytes().into()));
+        client.fatal(9003, "", 4006).await;
+    }
+}

@@ -26,6 +26,8 @@ use tokio::time::timeout;
 use tracing::{info, warn};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// No relay means to send a larger message. Its length is damaged, and skipping it would swallow all that follows.
+const MAX_DISCARDED_BYTES: usize = 1 << 30;
 
 /// Takes the place of the network.
 pub(super) type StandIn = Box<dyn Fn() -> io::Result<Box<dyn Socket>> + Send + Sync>;
@@ -131,10 +133,11 @@ impl Upstream {
         };
         let outcome = timeout(CONNECT_TIMEOUT.min(self.timeout), exchange).await;
         let (stream, headers) = outcome.map_err(|late| ConnectError::Silent(late.into()))??;
+        let message_bytes = self.max_bytes.unwrap_or(2 * self.hub.context().max_envelope_bytes());
         let limits = Limits {
             role: Role::Client,
-            message_bytes: self.max_bytes.unwrap_or(2 * self.hub.context().max_envelope_bytes()),
-            discard_bytes: usize::MAX,
+            message_bytes,
+            discard_bytes: message_bytes.max(MAX_DISCARDED_BYTES),
             head_bytes: PEEK_BYTES,
         };
         Ok((Transport::from_upgraded(stream, limits), headers))
