@@ -3,7 +3,7 @@
 //! It runs only while the server has a client.
 
 use super::Hub;
-use crate::{hub::registry::Registry, runtime::clock::BEAT_INTERVAL};
+use crate::{hub::registry::Registry, runtime::time::BEAT_INTERVAL};
 use parking_lot::Mutex;
 use std::{sync::Arc, time::SystemTime};
 

@@ -5,10 +5,7 @@
 //! knows, and which earns tokens. Or the network may have held the message back, which nobody
 //! knows: that earns none, but whatever the [`LongRun`] account covers is no offence.
 
-use crate::runtime::{
-    clock::{CATCH_UP, LONGEST_GAP},
-    time::Time,
-};
+use crate::runtime::time::{CATCH_UP, LONGEST_GAP, Time};
 use std::{mem, time::Duration};
 
 /// How far the server is behind with one connection.

@@ -2,7 +2,7 @@
 
 use crate::{
     config::{Config, ConfigError, changeable},
-    runtime::{buckets::BucketTable, clock::Clock, memory::MemoryBudget, telemetry::Telemetry},
+    runtime::{buckets::BucketTable, memory::MemoryBudget, telemetry::Telemetry, time::Clock},
     wire::{ids::UserId, proto::MessageType},
 };
 use parking_lot::{Mutex, RwLock};

@@ -2,7 +2,6 @@
 
 pub(crate) mod boxed;
 pub(crate) mod buckets;
-pub(crate) mod clock;
 pub(crate) mod context;
 pub(crate) mod memory;
 pub(crate) mod telemetry;

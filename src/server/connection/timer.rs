@@ -1,6 +1,6 @@
 //! A connection's readings of the clock, and its one timer.
 
-use crate::runtime::{clock::Clock, time::Time};
+use crate::runtime::time::{Clock, Time};
 use std::{mem, pin::Pin, task::Context, time::Duration};
 use tokio::time::{Sleep, sleep_until};
 

@@ -3,7 +3,7 @@
 use super::{Call, Driver, Outflow};
 use crate::{
     hub::queue::{Inbound, Outbound},
-    runtime::{clock::LONGEST_GAP, time::Time},
+    runtime::time::{LONGEST_GAP, Time},
     wire::{
         error::{DisconnectReason, ErrorCode},
         message::Closing,

@@ -1,5 +1,9 @@
 //! A point in a server's life.
 
+mod clock;
+
+pub(crate) use clock::{BEAT_INTERVAL, CATCH_UP, Clock, LONGEST_GAP};
+
 use std::{
     ops::{Add, Sub},
     time::Duration,

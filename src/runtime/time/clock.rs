@@ -3,7 +3,7 @@
 //! A task beats at a fixed interval. When a beat is late, the process was stopped or its runtime is
 //! overloaded, and the delay is a pause. No client is blamed for that time.
 
-use crate::runtime::time::Time;
+use super::Time;
 use std::{
     future::poll_fn,
     pin::pin,
