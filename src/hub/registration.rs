@@ -6,6 +6,7 @@ use crate::{
         queue::{Inbound, Login, Outbound, SendQueue},
         sanctions::Refusal,
     },
+    runtime::time::ClockReader,
     wire::{
         error::{DisconnectReason, Error, ErrorCode},
         ids::Session,
@@ -27,8 +28,8 @@ pub(crate) struct Registration {
     pub hub: Hub,
     pub queue: Arc<SendQueue>,
     pub session: Option<Arc<Session>>,
-    /// The nanoseconds of the server's pauses until then. The client may send before its actor starts.
-    pub paused_at_admission: u64,
+    /// As of the admission, because the client may send before its actor starts.
+    pub clock: ClockReader,
     _monitor: MonitorGuard,
 }
 
@@ -37,9 +38,8 @@ impl Hub {
     pub(crate) fn register(&self, address: Option<IpAddr>) -> Result<Registration, Refusal> {
         let queue = self.registry().new_queue(address);
         self.registry().admit(queue.clone())?;
-        let clock = &self.context().clock;
         Ok(Registration {
-            paused_at_admission: clock.paused_nanos(clock.now()),
+            clock: ClockReader::new(&self.context().clock),
             hub: self.clone(),
             queue,
             session: None,

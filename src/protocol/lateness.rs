@@ -5,10 +5,14 @@
 //! knows, and which earns tokens. Or the network may have held the message back, which nobody
 //! knows: that earns none, but whatever the [`LongRun`] account covers is no offence.
 
-use crate::runtime::time::{CATCH_UP, LONGEST_GAP, Time};
+use crate::runtime::time::{CATCH_UP, LONGEST_GAP, ServedTime, Time};
 use std::{mem, time::Duration};
 
-/// How far the server is behind with one connection.
+/// If the messages of one [`CATCH_UP`] would take this long at their rate, a backlog is still arriving.
+/// The quarter more is beyond the jitter of a client that sends at the rate.
+const STILL_ARRIVING: Duration = Duration::from_millis(1_250);
+
+/// How far the server is behind with one socket.
 #[derive(Debug, Default)]
 pub struct Lateness {
     /// The nanoseconds in which the server could do nothing for it.
@@ -31,19 +35,19 @@ struct Backlog {
     /// When it will have listened for another [`CATCH_UP`].
     review_at: Time,
     /// The time that the messages since the last review would have taken at their rate.
-    worth: Duration,
+    at_rate: Duration,
 }
 
 impl Lateness {
     /// The time that deadlines go by, which stands still when the server does.
     #[inline]
-    pub fn served_time(&self, now: Time) -> Time {
-        Time(now.0.saturating_sub(self.stood_still))
+    pub fn served_time(&self, now: Time) -> ServedTime {
+        ServedTime(now.0.saturating_sub(self.stood_still))
     }
 
     /// When the clock will show this served time, unless the server stands still before.
     #[inline]
-    pub fn clock_time(&self, served: Time) -> Time {
+    pub fn clock_time(&self, served: ServedTime) -> Time {
         Time(served.0.saturating_add(self.stood_still))
     }
 
@@ -59,9 +63,9 @@ impl Lateness {
             Some(backlog) if backlog.emptied.is_none() => {}
             Some(backlog) => (backlog.stopped, backlog.emptied) = (from, None),
             None => {
-                let (review_at, (lag, recent, emptied, worth)) =
+                let (review_at, (lag, recent, emptied, at_rate)) =
                     (from + CATCH_UP, Default::default());
-                let backlog = Backlog { lag, recent, stopped: from, emptied, review_at, worth };
+                let backlog = Backlog { lag, recent, stopped: from, emptied, review_at, at_rate };
                 self.backlog = Some(Box::new(backlog));
             }
         }
@@ -101,7 +105,7 @@ impl Lateness {
     #[inline]
     pub(super) fn count(&mut self, interval: Duration) {
         if let Some(backlog) = &mut self.backlog {
-            backlog.worth += interval;
+            backlog.at_rate += interval;
         }
     }
 
@@ -110,8 +114,8 @@ impl Lateness {
     fn review(&mut self, now: Time) {
         let Some(backlog) = &mut self.backlog else { return };
         let Some(emptied) = backlog.emptied.filter(|_| now >= backlog.review_at) else { return };
-        let is_arriving = backlog.worth >= CATCH_UP * 5 / 4 && now < backlog.review_at + CATCH_UP;
-        (backlog.review_at, backlog.worth) = (now + CATCH_UP, Duration::ZERO);
+        let is_arriving = backlog.at_rate >= STILL_ARRIVING && now < backlog.review_at + CATCH_UP;
+        (backlog.review_at, backlog.at_rate) = (now + CATCH_UP, Duration::ZERO);
         let recent = mem::take(&mut backlog.recent).max(emptied - backlog.stopped);
         match is_arriving {
             true => {}

@@ -3,7 +3,7 @@
 use super::lateness::{Lateness, LongRun};
 use crate::{
     config::{Config, Rate},
-    runtime::{buckets::Bucket, time::Time},
+    runtime::{buckets::TokenBucket, time::Time},
     wire::proto::MessageType,
 };
 use std::time::Duration;
@@ -25,13 +25,13 @@ pub(super) struct Limiter {
 
 #[derive(Clone, Debug)]
 struct Meter {
-    bucket: Bucket,
+    bucket: TokenBucket,
     long_run: LongRun,
 }
 
 /// What a message gets from its bucket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Token {
+pub(crate) enum Token {
     /// It has one.
     Now,
     /// It has reserved the one that comes at this time.
@@ -121,6 +121,6 @@ impl Limiter {
 
 impl Meter {
     fn new(opened: Time) -> Self {
-        Self { bucket: Bucket::default(), long_run: LongRun(opened) }
+        Self { bucket: TokenBucket::default(), long_run: LongRun(opened) }
     }
 }

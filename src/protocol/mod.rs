@@ -7,23 +7,26 @@ mod incoming;
 mod lateness;
 mod limiter;
 mod offences;
+mod user_limiter;
 mod window;
 
 pub use incoming::{Incoming, PEEK_BYTES};
 pub use lateness::Lateness;
+pub(crate) use limiter::Token;
+pub(crate) use user_limiter::UserLimiter;
 
 use crate::{
     config::Config,
-    runtime::time::Time,
+    runtime::time::{ServedTime, Time},
     wire::{
         error::{CloseCode, DisconnectReason, Error, ErrorCode},
         message::{Checked, Closing, Peek, ReplyTo, Request, banned, is_unambiguous},
         proto::{MessageType, Ping, Pong},
     },
 };
-use deadlines::{Deadlines, Login};
+use deadlines::{Deadlines, LoginPhase};
 use incoming::Parsed;
-use limiter::{Limiter, Token};
+use limiter::Limiter;
 use offences::{Offence, Offences};
 use prost::Message;
 use std::sync::Arc;
@@ -63,7 +66,7 @@ impl Protocol {
         Self {
             lateness: Lateness::default(),
             limiter: Limiter::new(now),
-            deadlines: Deadlines::new(&config, now),
+            deadlines: Deadlines::new(&config, Lateness::default().served_time(now)),
             offences: Offences::default(),
             config,
         }
@@ -127,7 +130,7 @@ impl Protocol {
     /// those may be the login.
     #[inline]
     pub(crate) fn check_in_place(&self, request: &Request) -> Result<Checked, Error> {
-        if self.deadlines.login != Login::Done
+        if self.deadlines.login != LoginPhase::Done
             && !request.is_auth()
             && !self.config.types_before_login.contains(&request.type_number)
         {
@@ -171,7 +174,7 @@ impl Protocol {
 
     /// Ends the login phase.
     pub fn logged_in(&mut self) {
-        self.deadlines.login = Login::Done;
+        self.deadlines.login = LoginPhase::Done;
     }
 
     /// Notes whether the server reads the socket. The client is not blamed for the time in which it does not.
@@ -185,8 +188,8 @@ impl Protocol {
         }
     }
 
-    /// The first of the deadlines for the login and idleness, in served time, with the reason that it gives.
-    pub fn deadline(&self) -> Option<(Time, DisconnectReason)> {
+    /// The first of the deadlines for the login and idleness, with the reason that it gives.
+    pub fn deadline(&self) -> Option<(ServedTime, DisconnectReason)> {
         self.deadlines.first(&self.config)
     }
 

@@ -199,3 +199,22 @@ async fn a_handshake_outlasts_a_pause() {
     client.write(&request.as_bytes()[20..]).await;
     assert_eq!(client.answer().await.status, 101);
 }
+
+#[tokio::test(start_paused = true)]
+async fn handshakes_that_queued_in_a_pause_are_admitted_whatever_short_pause_follows() {
+    for second_pause in [0, 130] {
+        let relay = Relay::new(no_login().address_rate(sovereign_envelope::Rate::per_second(1, 1)));
+        let mut first = relay.pipe_from("192.0.2.1");
+        first.alive().await;
+        advance(10 * SECOND).await;
+        sleep(MS).await;
+        advance(second_pause * MS).await;
+        sleep(MS).await;
+        for _ in 0..9 {
+            relay.pipe_from("192.0.2.1").alive().await;
+        }
+        sleep(5 * SECOND).await;
+        relay.pipe_from("192.0.2.1").alive().await;
+        relay.pipe_from("192.0.2.1").fatal(3004, "", 4007).await;
+    }
+}

@@ -22,6 +22,7 @@ use crate::{
         context::ServerContext,
         memory::{Account, Waits},
         telemetry::Origin,
+        time::CalendarTime,
     },
     wire::{
         error::{DisconnectReason, Error},
@@ -40,7 +41,6 @@ use std::{
         atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed},
     },
     task::Waker,
-    time::Duration,
 };
 use tokio::{sync::Notify, task};
 
@@ -112,8 +112,7 @@ enum Waiting {
 #[derive(Debug)]
 pub(crate) struct Login {
     pub session: Arc<Session>,
-    /// In the clock's calendar time.
-    pub expiry: Option<Duration>,
+    pub expiry: Option<CalendarTime>,
 }
 
 /// Who is queueing. The actor looks at the queue after its own work, so it needs no wake-up.

@@ -137,14 +137,9 @@ impl Tables {
         }
         if let Some(rate) = config.address_rate
             && !address.is_loopback()
+            && let Err(wait) = self.addresses.take(network, rate, clock)
         {
-            let now = clock.now();
-            let earliest = now - clock.lag(now);
-            if let Err(next_token) =
-                self.address_buckets.get(&network, earliest).bucket.take(rate, earliest..=now)
-            {
-                return Err(too_many("This address connects too often", next_token - now));
-            }
+            return Err(too_many("This address connects too often", wait));
         }
         Ok(())
     }

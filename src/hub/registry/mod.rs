@@ -1,5 +1,6 @@
 //! The register of this node's connections: who is connected, and who may be.
 
+mod address_rate;
 mod admission;
 mod connections;
 mod delivery;
@@ -16,13 +17,14 @@ use crate::{
         queue::{Inbound, Outbound, SendQueue},
         sanctions::{Sanction, SanctionTable, Subject},
     },
-    runtime::{buckets::BucketTable, context::ServerContext},
+    runtime::context::ServerContext,
     wire::{
         error::DisconnectReason,
-        ids::{ConnectionId, Network, Session, UserId},
+        ids::{ConnectionId, Session, UserId},
         message::Closing,
     },
 };
+use address_rate::AddressLimiter;
 use admission::Availability;
 use connections::Connections;
 use parking_lot::RwLock;
@@ -51,7 +53,7 @@ struct Tables {
     availability: Availability,
     /// A shutdown is near, so a load balancer should send nobody new.
     draining: bool,
-    address_buckets: BucketTable<Network>,
+    addresses: AddressLimiter,
 }
 
 /// How much this node holds.
@@ -75,7 +77,7 @@ impl Registry {
             sanctions: SanctionTable::new(context.first_config.max_sanctions),
             availability: Availability::Serving,
             draining: false,
-            address_buckets: BucketTable::new(),
+            addresses: AddressLimiter::new(&context.clock),
         };
         let node = RandomState::new().hash_one(std::process::id());
         Self {

@@ -2,7 +2,7 @@
 
 mod table;
 
-pub(crate) use table::BucketTable;
+pub(crate) use table::{BucketTable, SharedBucket};
 
 use crate::{config::Rate, runtime::time::Time};
 use governor::{
@@ -16,12 +16,12 @@ use std::{cell::Cell, num::NonZeroU32, ops::RangeInclusive};
 
 /// A token bucket that starts full. It is one number, because a server has several for each connection.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Bucket {
+pub(crate) struct TokenBucket {
     /// When the bucket is full again.
     full_at: Nanos,
 }
 
-impl Bucket {
+impl TokenBucket {
     /// Takes the first token that is there within `period`, and returns its time. If the next token
     /// comes later than that, it is left, and its time is the error.
     ///
@@ -93,7 +93,7 @@ mod tests {
 
     #[test]
     fn it_gives_the_burst_at_once_and_then_the_rate() {
-        let mut bucket = Bucket::default();
+        let mut bucket = TokenBucket::default();
         let taken = [(); 5].map(|()| bucket.take(RATE, ms(5000)..=ms(5200)));
         assert_eq!(taken, [Ok(ms(5000)), Ok(ms(5000)), Ok(ms(5100)), Ok(ms(5200)), Err(ms(5300))]);
         assert_eq!(bucket.take(RATE, ms(5300)..=ms(5300)), Ok(ms(5300)), "a refusal cost a token");

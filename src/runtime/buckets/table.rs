@@ -1,42 +1,48 @@
 //! Buckets by address or by user, which outlive connections.
 
-use super::Bucket;
+use super::TokenBucket;
 use crate::{config::Rate, runtime::time::Time};
-use std::{collections::HashMap, hash::Hash, time::Duration};
+use std::{collections::HashMap, hash::Hash, ops::RangeInclusive, time::Duration};
 
+/// Some 10 MiB, and ten times the default of `max_connections`.
 const MAX_KEYS: usize = 100_000;
 /// A table this small is not worth sweeping.
 const MIN_SWEEP: usize = 1_024;
 
 /// A bucket that several connections take from.
 ///
-/// One of them may be late, while another goes on taking tokens. So the bucket remembers what it
-/// has spilt by being full, which is what the late one could have had.
+/// One of them may be late, while another goes on taking tokens. So the bucket remembers what has
+/// overflowed while it was full, which is what the late one could have had.
 #[derive(Debug, Default)]
 pub(crate) struct SharedBucket {
-    pub bucket: Bucket,
-    /// Spilt tokens, as the time that they stand for.
-    spilt: Duration,
-    last_spill: Time,
+    bucket: TokenBucket,
+    /// The tokens that have overflowed, as the time that they stand for.
+    overflow: Duration,
+    last_overflow: Time,
 }
 
 impl SharedBucket {
-    /// Takes a token that was spilt after the time `from`, and returns the time up to which it lasts.
+    /// See [`TokenBucket::take`].
+    pub(crate) fn take(&mut self, rate: Rate, period: RangeInclusive<Time>) -> Result<Time, Time> {
+        self.bucket.take(rate, period)
+    }
+
+    /// Takes a token that overflowed after the time `from`, and returns the time up to which it lasts.
     /// At most `most` are remembered.
-    pub(crate) fn take_spilt(
+    pub(crate) fn take_overflow(
         &mut self,
         rate: Rate,
         from: Time,
         now: Time,
         most: Duration,
     ) -> Option<Time> {
-        let full_since = Time(self.bucket.full_at.into()).max(self.last_spill);
+        let full_since = Time(self.bucket.full_at.into()).max(self.last_overflow);
         if full_since < now {
-            self.spilt = (self.spilt + (now - full_since)).min(most);
-            self.last_spill = now;
+            self.overflow = (self.overflow + (now - full_since)).min(most);
+            self.last_overflow = now;
         }
-        let until = Some(from + rate.interval).filter(|until| *until <= self.last_spill)?;
-        self.spilt = self.spilt.checked_sub(rate.interval)?;
+        let until = Some(from + rate.interval).filter(|until| *until <= self.last_overflow)?;
+        self.overflow = self.overflow.checked_sub(rate.interval)?;
         Some(until)
     }
 }
@@ -82,9 +88,8 @@ mod tests {
     #[test]
     fn a_crowd_of_keys_neither_grows_it_nor_frees_a_heavy_user() {
         let (mut table, rate) = (BucketTable::new(), Rate::per_minute(1, 2));
-        let mut take = |key: usize| {
-            table.get(&key, Time::ZERO).bucket.take(rate, Time::ZERO..=Time::ZERO).is_ok()
-        };
+        let mut take =
+            |key: usize| table.get(&key, Time::ZERO).take(rate, Time::ZERO..=Time::ZERO).is_ok();
         assert_eq!([take(0), take(0), take(0)], [true, true, false]);
         assert!((1..3 * MAX_KEYS).all(&mut take));
         assert!(!take(0));

@@ -16,6 +16,7 @@ mod reclaim;
 
 pub(crate) use reclaim::{Holder, Progress, Waits};
 
+use super::time::RunningTime;
 use crate::net::transport::BUFFER_BYTES;
 use parking_lot::Mutex;
 use std::{
@@ -54,8 +55,7 @@ pub(crate) struct MemoryBudget {
 #[derive(Debug)]
 struct Waiter {
     charge: usize,
-    /// In the server's running time.
-    since: Duration,
+    since: RunningTime,
     grant: oneshot::Sender<Grant>,
 }
 
@@ -89,7 +89,7 @@ impl MemoryBudget {
     /// True unless one more full read fits the first quarter.
     #[inline]
     pub(crate) fn is_short(&self) -> bool {
-        self.used() + BUFFER_BYTES > self.limit / 4
+        self.used() + BUFFER_BYTES > self.low_water()
     }
 
     /// Whether a connection may come to hold `bytes` by a push.
@@ -103,7 +103,7 @@ impl MemoryBudget {
     pub(crate) fn reserve(
         self: &Arc<Self>,
         bytes: usize,
-        now: Duration,
+        now: RunningTime,
     ) -> oneshot::Receiver<Grant> {
         let ((grant, granted), charge) = (oneshot::channel(), charge_for(bytes));
         if charge == 0 {
@@ -112,7 +112,7 @@ impl MemoryBudget {
         }
         self.wanted.fetch_add(charge, SeqCst);
         self.line.lock().push_back(Waiter { charge, since: now, grant });
-        self.serve_line(Duration::ZERO);
+        self.serve_line(None);
         granted
     }
 
@@ -124,6 +124,12 @@ impl MemoryBudget {
         } else {
             self.release(before - account.charge);
         }
+    }
+
+    /// Reading ahead stays below this.
+    #[inline]
+    fn low_water(&self) -> usize {
+        self.limit / 4
     }
 
     /// Reservations stay below this, and what is held above it is taken back.
@@ -138,17 +144,17 @@ impl MemoryBudget {
         let before = self.used.fetch_sub(charge, SeqCst);
         debug_assert!(before >= charge, "more is released than was charged");
         if self.wanted.load(SeqCst) > 0 {
-            self.serve_line(Duration::ZERO);
+            self.serve_line(None);
         }
     }
 
-    /// Grants what fits, and what has waited its longest by `now`.
-    fn serve_line(self: &Arc<Self>, now: Duration) {
+    /// Grants what fits, and what has waited its longest by `now`, if that is given.
+    fn serve_line(self: &Arc<Self>, now: Option<RunningTime>) {
         let is_due = |waiter: &mut Waiter| {
             // The first quarter may be held by those who wait behind it, so nobody waits for that.
-            let room = self.high_water().saturating_sub(waiter.charge).max(self.limit / 4);
+            let room = self.high_water().saturating_sub(waiter.charge).max(self.low_water());
             self.used.load(SeqCst) <= room
-                || waiter.since + LONGEST_WAIT <= now
+                || now.is_some_and(|now| waiter.since + LONGEST_WAIT <= now)
                 || waiter.grant.is_closed()
         };
         loop {
@@ -187,7 +193,7 @@ mod tests {
     fn reservations_wait_in_line_and_small_ones_do_not() {
         let budget = MemoryBudget::new(LIMIT);
         let mut line = [2 << 20, 2 << 20, 20_000, SMALL_BYTES]
-            .map(|bytes| budget.reserve(bytes, Duration::ZERO));
+            .map(|bytes| budget.reserve(bytes, RunningTime(0)));
         let [first, second, third, small] = line.each_mut().map(|waiter| waiter.try_recv().ok());
         assert!(first.is_some() && second.is_none() && third.is_none() && small.is_some());
         drop(first);
@@ -199,7 +205,7 @@ mod tests {
     fn the_line_does_not_wait_for_what_was_read_ahead() {
         let budget = MemoryBudget::new(LIMIT);
         budget.settle(&mut Account::default(), LIMIT / 5);
-        assert!(budget.reserve(LIMIT / 2, Duration::ZERO).try_recv().is_ok());
+        assert!(budget.reserve(LIMIT / 2, RunningTime(0)).try_recv().is_ok());
     }
 
     #[test]

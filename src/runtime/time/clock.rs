@@ -3,7 +3,7 @@
 //! A task beats at a fixed interval. When a beat is late, the process was stopped or its runtime is
 //! overloaded, and the delay is a pause. No client is blamed for that time.
 
-use super::Time;
+use super::{CalendarTime, RunningTime, Time, scales::nanos};
 use std::{
     future::poll_fn,
     pin::pin,
@@ -16,14 +16,14 @@ use std::{
 };
 use tokio::time::{Instant, error::Elapsed, timeout_at};
 
+/// Often enough that little of a pause goes unseen, and seldom enough to cost nothing.
 pub(crate) const BEAT_INTERVAL: Duration = Duration::from_millis(100);
 /// A longer gap between beats is a pause, so this much of each pause goes unseen.
 pub(crate) const LONGEST_GAP: Duration = Duration::from_millis(120);
 
-/// After a pause TCP needs a few round trips to deliver what piled up.
-pub(crate) const CATCH_UP: Duration = Duration::from_secs(1);
-
+/// Far enough from zero for any jump back.
 const CALENDAR_START: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+/// The two clocks are not read at the same moment, so less than this is no jump.
 const LEAST_JUMP_MS: u64 = 500;
 
 /// Its times are nanoseconds, which only the beating task writes.
@@ -35,7 +35,6 @@ pub(crate) struct Clock {
     /// The running time by which the next beat is due. What passes beyond it is a pause, which a
     /// connection so sees even if it is polled before the beating task.
     beat_due: AtomicU64,
-    last_pause: AtomicU64,
     last_pause_ended: AtomicU64,
     /// The calendar at the epoch, and the system's monotonic clock, which no test simulates.
     calendar_epoch: (SystemTime, std::time::Instant),
@@ -49,7 +48,6 @@ impl Clock {
             epoch: Instant::now(),
             paused: AtomicU64::new(0),
             beat_due: AtomicU64::new(u64::MAX),
-            last_pause: AtomicU64::new(0),
             last_pause_ended: AtomicU64::new(0),
             calendar_epoch: (SystemTime::now(), std::time::Instant::now()),
             calendar_gain: AtomicI64::new(0),
@@ -65,40 +63,32 @@ impl Clock {
     }
 
     /// The sum of all pauses up to `now`.
-    pub(crate) fn paused(&self, now: Time) -> Duration {
+    fn paused(&self, now: Time) -> Duration {
         Duration::from_nanos(self.paused_nanos(now))
     }
 
     #[inline]
-    pub(crate) fn paused_nanos(&self, now: Time) -> u64 {
+    pub(super) fn paused_nanos(&self, now: Time) -> u64 {
         let overdue = now.0.saturating_sub(self.beat_due.load(Acquire));
         overdue.max(self.paused.load(Relaxed))
     }
 
-    /// The time since the server was made, less its pauses.
-    pub(crate) fn running_time(&self) -> Duration {
+    pub(crate) fn running_time(&self) -> RunningTime {
         let now = self.now();
-        now - self.paused(now) - Time::ZERO
+        RunningTime((now - self.paused(now)).0)
     }
 
-    /// How late what arrives `now` may be, because a pause has only just ended.
-    pub(crate) fn lag(&self, now: Time) -> Duration {
-        let ongoing = self.paused_nanos(now).saturating_sub(self.paused.load(Acquire));
-        let is_recent = now.0 < self.last_pause_ended.load(Relaxed) + nanos(CATCH_UP);
-        let recent = if is_recent { self.last_pause.load(Relaxed) } else { 0 };
-        match ongoing.max(recent) {
-            0 => Duration::ZERO,
-            pause => Duration::from_nanos(pause) + LONGEST_GAP,
-        }
+    /// That is `now` if no beat has ended it yet.
+    pub(super) fn end_of_last_pause(&self, now: Time) -> Time {
+        let is_over = self.paused_nanos(now) == self.paused.load(Acquire);
+        if is_over { Time(self.last_pause_ended.load(Relaxed)) } else { now }
     }
 
     /// Shows that the server runs, and promises another beat within the [`BEAT_INTERVAL`].
     pub(crate) fn beat(&self) {
         let now = self.now();
         let paused = self.paused(now);
-        let pause = nanos(paused) - self.paused.load(Relaxed);
-        if pause > 0 {
-            self.last_pause.store(pause, Relaxed);
+        if nanos(paused) > self.paused.load(Relaxed) {
             self.last_pause_ended.store(now.0, Relaxed);
             self.paused.store(nanos(paused), Release);
         }
@@ -106,12 +96,11 @@ impl Clock {
     }
 
     /// A time that follows `now`, and the calendar when that jumps. Only differences mean anything.
-    pub(crate) fn calendar(&self, now: Time) -> Duration {
-        // Far enough from zero for any jump back.
-        let time = now - Time::ZERO + CALENDAR_START;
+    pub(crate) fn calendar(&self, now: Time) -> CalendarTime {
+        let time = CalendarTime(now.0) + CALENDAR_START;
         let gain = self.calendar_gain.load(Relaxed);
         let jump = Duration::from_millis(gain.unsigned_abs());
-        if gain < 0 { time.saturating_sub(jump) } else { time + jump }
+        if gain < 0 { time - jump } else { time + jump }
     }
 
     /// Takes a reading of the calendar, and returns true if that has jumped.
@@ -172,14 +161,9 @@ impl Clock {
     }
 }
 
-fn nanos(length: Duration) -> u64 {
-    length.as_nanos() as u64
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use tokio::time::advance;
 
     #[tokio::test(start_paused = true)]
     async fn the_calendar_follows_a_jump_in_either_direction() {
@@ -190,24 +174,5 @@ mod tests {
         assert_eq!((clock.calendar(clock.now()) - start).as_secs_f32().round(), 3600.0);
         assert!(clock.follow_calendar(SystemTime::now() - hour));
         assert_eq!((start - clock.calendar(clock.now())).as_secs_f32().round(), 3600.0);
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_late_beat_is_a_pause_before_and_after_it_comes() {
-        let (clock, second) = (Clock::new(), Duration::from_secs(1));
-        advance(second).await;
-        clock.beat();
-        advance(BEAT_INTERVAL).await;
-        clock.beat();
-        assert_eq!(clock.paused(clock.now()), Duration::ZERO);
-
-        advance(LONGEST_GAP + second).await;
-        assert_eq!(clock.paused(clock.now()), second);
-        clock.beat();
-        assert_eq!(clock.lag(clock.now()), second + LONGEST_GAP);
-        clock.stop_beating();
-        advance(5 * second).await;
-        let now = clock.now();
-        assert_eq!((clock.paused(now), clock.lag(now)), (second, Duration::ZERO));
     }
 }

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     net::transport::Socket,
-    runtime::{boxed::boxed, context::ServerContext},
+    runtime::{boxed::boxed, context::ServerContext, time::RunningTime},
     wire::{error::BoxError, message::unavailable},
 };
 use http::{
@@ -73,8 +73,8 @@ where
 pub(in crate::server) struct Exchange {
     context: Arc<ServerContext>,
     peer: SocketAddr,
-    /// For TLS and the request's head, in the server's running time.
-    deadline: Duration,
+    /// For TLS and the request's head.
+    deadline: RunningTime,
 }
 
 impl Exchange {
@@ -162,7 +162,7 @@ impl Exchange {
     }
 
     fn in_time<F: Future>(&self, work: F) -> impl Future<Output = Result<F::Output, Elapsed>> {
-        let time_left = self.deadline.saturating_sub(self.context.clock.running_time());
+        let time_left = self.deadline - self.context.clock.running_time();
         self.context.clock.timeout_with_grace(time_left, GRACE_AFTER_PAUSE, work)
     }
 

@@ -1,6 +1,6 @@
 //! The sockets in their handshake. When slots run short, the address that holds most of them pays.
 
-use crate::wire::ids::Network;
+use crate::{runtime::time::RunningTime, wire::ids::Network};
 use std::{
     collections::{BTreeMap, HashMap},
     time::Duration,
@@ -22,7 +22,7 @@ pub(super) struct Slots {
 struct Slot {
     /// `None` for a trusted proxy, which stands for many clients.
     network: Option<Network>,
-    since: Duration,
+    since: RunningTime,
     task: AbortHandle,
 }
 
@@ -34,7 +34,7 @@ impl Slots {
     pub(super) fn spawn(
         &mut self,
         network: Option<Network>,
-        now: Duration,
+        now: RunningTime,
         handshake: impl Future<Output = ()> + Send + 'static,
     ) {
         let task = self.tasks.spawn(handshake);
@@ -53,8 +53,8 @@ impl Slots {
 
     /// Drops the oldest sockets of the address that holds most, but never its only one. Returns
     /// that address if any was dropped.
-    pub(super) fn shed(&mut self, now: Duration) -> Option<Network> {
-        let mut by_network = HashMap::<Network, Vec<(Duration, Id)>>::new();
+    pub(super) fn shed(&mut self, now: RunningTime) -> Option<Network> {
+        let mut by_network = HashMap::<Network, Vec<(RunningTime, Id)>>::new();
         for (&id, slot) in &self.taken {
             if let Some(network) = slot.network {
                 by_network.entry(network).or_default().push((slot.since, id));

@@ -3,7 +3,7 @@
 use super::Driver;
 use crate::{
     hub::queue::Inbound,
-    runtime::time::Time,
+    runtime::time::{ServedTime, Time},
     server::connection::guard::{panicked, timed_out},
     wire::error::Error,
 };
@@ -17,7 +17,7 @@ use std::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Call {
     None,
-    Pending { deadline: Time },
+    Pending { deadline: ServedTime },
     Overdue,
 }
 
@@ -37,7 +37,7 @@ pub(in crate::server::connection) struct Stopwatch {
 impl Driver {
     pub(in crate::server::connection) fn start_stopwatch(&mut self) -> Stopwatch {
         self.resume();
-        Stopwatch { started: self.timer.now, calls: 0 }
+        Stopwatch { started: self.clock.now(), calls: 0 }
     }
 
     /// Reads the clock, and records the calls that have finished.
@@ -48,15 +48,16 @@ impl Driver {
 
     fn record_calls(&self, stopwatch: &mut Stopwatch) {
         if stopwatch.calls > 0 {
-            let mean =
-                (self.timer.now.0 - stopwatch.started.0) as f64 / 1e9 / f64::from(stopwatch.calls);
+            let mean = (self.clock.now().0 - stopwatch.started.0) as f64
+                / 1e9
+                / f64::from(stopwatch.calls);
             self.context()
                 .telemetry
                 .metrics
                 .handler_seconds
                 .record_many(mean, stopwatch.calls as usize);
         }
-        *stopwatch = Stopwatch { started: self.timer.now, calls: 0 };
+        *stopwatch = Stopwatch { started: self.clock.now(), calls: 0 };
     }
 
     /// [`poll_call`](Self::poll_call) for a request. A call that has to wait is timed by itself.

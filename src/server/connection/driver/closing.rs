@@ -5,7 +5,7 @@ use crate::{
     hub::queue::{CloseOrder, Inbound, Outbound},
     net::transport::{Event, Output},
     protocol::PEEK_BYTES,
-    runtime::time::Time,
+    runtime::time::ServedTime,
     wire::{
         error::{CloseCode, DisconnectReason},
         message::{Closing, Request},
@@ -26,7 +26,7 @@ pub(super) enum Intake {
     /// What had arrived by the order to close is still read, until the socket is found empty twice
     /// in a row: between the two, the runtime learns of what the kernel has received.
     Finishing {
-        since: Time,
+        since: ServedTime,
         bytes: u32,
         was_empty: bool,
     },
@@ -40,25 +40,25 @@ pub(super) enum Intake {
     Ended,
 }
 
-/// The way out. At a stage's deadline, in served time, the server stops waiting.
+/// The way out. At a stage's deadline, the server stops waiting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Outflow {
     Open,
     /// The handler is done, but a `Responder` has yet to answer.
     Owing {
-        deadline: Time,
+        deadline: ServedTime,
     },
     /// Writing what is queued.
     Draining {
-        deadline: Time,
+        deadline: ServedTime,
     },
     /// Writing the Close frame, and then ending the output.
     Flushing {
-        deadline: Time,
+        deadline: ServedTime,
     },
     /// Waiting for the client to hang up. Closing first could reset what it has not read yet.
     Lingering {
-        deadline: Time,
+        deadline: ServedTime,
     },
     Ended,
 }
@@ -74,7 +74,7 @@ impl Outflow {
         matches!(self, Self::Open | Self::Owing { .. })
     }
 
-    pub(super) fn deadline(self) -> Option<Time> {
+    pub(super) fn deadline(self) -> Option<ServedTime> {
         match self {
             Self::Owing { deadline }
             | Self::Draining { deadline }

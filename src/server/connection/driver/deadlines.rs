@@ -3,7 +3,7 @@
 use super::{Call, Driver, Outflow};
 use crate::{
     hub::queue::{Inbound, Outbound},
-    runtime::time::{LONGEST_GAP, Time},
+    runtime::time::{CATCH_UP, Pause, ServedTime, Time},
     wire::{
         error::{DisconnectReason, ErrorCode},
         message::Closing,
@@ -37,24 +37,24 @@ impl Driver {
 
     /// Reads the clock, and forgives the client the time in which its socket was left unread.
     pub(in crate::server::connection) fn tick(&mut self) {
-        let (before, pause) = (self.timer.now, self.timer.read(&self.queue.context.clock));
+        let (before, pause) = (self.clock.now(), self.clock.read(&self.queue.context.clock));
         match (mem::take(&mut self.is_parked), pause) {
             // While the actor waits, only a pause of the whole server keeps it from its socket.
-            (true, Some(length)) => self.forgive_pause(length),
+            (true, Some(pause)) => self.forgive_pause(pause),
             // Its work is mostly the handler's, which may have blocked the thread.
-            (false, _) if self.timer.now >= before + BLOCKING => {
-                self.forgive_blocking(self.timer.now - before)
+            (false, _) if self.clock.now() >= before + BLOCKING => {
+                self.forgive_blocking(self.clock.now() - before)
             }
             _ => {}
         }
     }
 
     #[cold]
-    fn forgive_pause(&mut self, length: Duration) {
-        self.protocol.lateness.stand_still(length);
+    fn forgive_pause(&mut self, pause: Pause) {
+        self.protocol.lateness.stand_still(pause.length);
         // After an older pause nothing was waiting, or the actor would have been woken.
-        if !self.context().clock.lag(self.timer.now).is_zero() {
-            self.protocol.lateness.fall_behind(self.timer.now - length - LONGEST_GAP);
+        if self.clock.now() < pause.ended + CATCH_UP {
+            self.protocol.lateness.fall_behind(self.clock.now() - pause.longest());
         }
     }
 
@@ -67,7 +67,7 @@ impl Driver {
             self.context().telemetry.trouble(self.queue.address, &what);
         }
         self.protocol.lateness.stand_still(length);
-        self.protocol.lateness.fall_behind(self.timer.now - length);
+        self.protocol.lateness.fall_behind(self.clock.now() - length);
         // It is no fault of the client's, but it is the call's own time.
         if let Call::Pending { deadline } = &mut self.call {
             *deadline = *deadline - length;
@@ -75,14 +75,14 @@ impl Driver {
     }
 
     /// The time that deadlines go by.
-    pub(super) fn served_time(&self) -> Time {
-        self.protocol.lateness.served_time(self.timer.now)
+    pub(super) fn served_time(&self) -> ServedTime {
+        self.protocol.lateness.served_time(self.clock.now())
     }
 
     /// Acts on a deadline that has passed, or waits for the next. Returns whether the timer fired.
     pub(super) fn enforce_deadlines(&mut self, cx: &mut Context<'_>) -> bool {
         let Some((at, alarm)) = self.next_alarm() else { return false };
-        if at > self.timer.now {
+        if at > self.clock.now() {
             let fired = self.timer.poll_fired(cx, &self.queue.context.clock, at);
             if fired {
                 self.tick();
@@ -108,7 +108,7 @@ impl Driver {
 
     /// The first alarm, with its time by the clock.
     fn next_alarm(&self) -> Option<(Time, Alarm)> {
-        let (now, lateness, mut first) = (self.timer.now, &self.protocol.lateness, None);
+        let (now, lateness, mut first) = (self.clock.now(), &self.protocol.lateness, None);
         let mut consider = |at: Time, alarm| {
             let at = at.max(now);
             if first.is_none_or(|(earliest, _)| at < earliest) {
@@ -119,10 +119,7 @@ impl Driver {
             consider(lateness.clock_time(at), Alarm::Close(reason));
         }
         if let Some(at) = self.session_ends {
-            consider(
-                now + at.saturating_sub(self.context().clock.calendar(now)),
-                Alarm::SessionEnds,
-            );
+            consider(now + (at - self.context().clock.calendar(now)), Alarm::SessionEnds);
         }
         if let Some(since) = self.blocked_since {
             let alarm = match self.order {

@@ -3,7 +3,7 @@
 use super::Driver;
 use crate::{
     hub::queue::{Caller, Inbound},
-    protocol::{Incoming, Verdict},
+    protocol::{Incoming, Token, Verdict},
     runtime::time::Time,
     server::connection::read_ahead::{Ticket, answer_cost},
     wire::{
@@ -35,7 +35,7 @@ impl Driver {
             self.request_bytes = envelope.len() as u32;
             self.add_work(1, envelope.len());
             self.messages_in += 1;
-            match self.protocol.receive(Incoming::Binary(envelope), self.timer.now) {
+            match self.protocol.receive(Incoming::Binary(envelope), self.clock.now()) {
                 Verdict::Handle(request) => return Some(request),
                 unusual => self.carry_out(unusual),
             }
@@ -59,7 +59,7 @@ impl Driver {
             } else {
                 match self.judge_next_frame()? {
                     Verdict::Handle(request) if self.read_ahead.is_empty() => {
-                        self.ticket(request, self.timer.now)
+                        self.ticket(request, self.clock.now())
                     }
                     verdict => {
                         self.carry_out(verdict);
@@ -103,7 +103,7 @@ impl Driver {
         }
         match verdict {
             Verdict::Ignore => {}
-            Verdict::Handle(request) => self.line_up(request, self.timer.now),
+            Verdict::Handle(request) => self.line_up(request, self.clock.now()),
             Verdict::Later(due, verdict) => match *verdict {
                 Verdict::Handle(request) => self.line_up(request, due),
                 answer => self.read_ahead.push_answer(due, answer),
@@ -133,11 +133,11 @@ impl Driver {
 
     /// Tokens up to this time have come.
     fn due_by(&self) -> Time {
-        if self.inbound() == Inbound::Hurry { Time::MAX } else { self.timer.now }
+        if self.inbound() == Inbound::Hurry { Time::MAX } else { self.clock.now() }
     }
 
     fn ticket(&mut self, request: Request, due: Time) -> Ticket {
-        Ticket { request, due, sent: Some(self.protocol.lateness.earliest(self.timer.now)) }
+        Ticket { request, due, sent: Some(self.protocol.lateness.earliest(self.clock.now())) }
     }
 
     fn line_up(&mut self, request: Request, due: Time) {
@@ -160,27 +160,15 @@ impl Driver {
         if config.own_rate(request.type_number, request.envelope().len()).is_some() {
             return Some(request);
         }
-        let now = self.timer.now;
+        let now = self.clock.now();
         let mut buckets = self.queue.context.user_buckets.lock();
-        let shared = buckets.get(&session.user, now);
-        let remembered = config.idle_timeout.max(now - sent);
-        let from = sent.max(self.user_tokens_until);
-        if let Some(until) = shared.take_spilt(rate, from, now, remembered) {
-            self.user_tokens_until = until;
-            return Some(request);
-        }
-        // What is earlier than the last token's interval has been spilt.
-        let earliest = from.max(now - rate.interval);
         let token =
-            shared.bucket.take(rate, earliest..=now.max(due + config.pace.unwrap_or_default()));
+            self.user_limiter.take(buckets.get(&session.user, now), rate, config, sent, due, now);
         drop(buckets);
-        self.user_tokens_until = token.unwrap_or(self.user_tokens_until);
         match token {
-            Ok(due) if due <= now => return Some(request),
-            Ok(due) => self.read_ahead.put_back(Ticket { request, due, sent: None }),
-            Err(next_token) => {
-                // It has cost its connection a token, and the next try needs one too.
-                let wait = (next_token - now).max(config.rate.interval);
+            Token::Now => return Some(request),
+            Token::At(due) => self.read_ahead.put_back(Ticket { request, due, sent: None }),
+            Token::Refused { wait, .. } => {
                 let error = Error::new(ErrorCode::RATE_LIMITED).with_retry_after(wait);
                 self.carry_out(Verdict::Reject(request.reject_to(), error));
             }

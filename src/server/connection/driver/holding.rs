@@ -79,7 +79,7 @@ impl Driver {
     /// Counts bytes that have moved in the direction that the connection waits for.
     pub(super) fn add_progress(&mut self, bytes: usize) {
         if let Some(Holding { progress: Some(progress), .. }) = self.holding.as_deref_mut() {
-            progress.add(bytes, self.timer.running_time());
+            progress.add(bytes, self.clock.running_time());
         }
     }
 
@@ -94,7 +94,7 @@ impl Driver {
         }
         let holding = self.holding.get_or_insert_default();
         let waits = if waits_for_client {
-            holding.progress.get_or_insert(Progress::new(self.timer.running_time())).waits()
+            holding.progress.get_or_insert(Progress::new(self.clock.running_time())).waits()
         } else {
             holding.progress = None;
             Waits::ForServer
@@ -140,7 +140,7 @@ impl Driver {
         let reservation = &mut self.holding.get_or_insert_default().reservation;
         if matches!(reservation, Reservation::None) && may_ask {
             *reservation = Reservation::Waiting(
-                self.queue.context.memory.reserve(bytes, self.timer.running_time()),
+                self.queue.context.memory.reserve(bytes, self.clock.running_time()),
             );
         }
         if let Reservation::Waiting(waiting) = reservation

@@ -19,8 +19,11 @@ use crate::{
         queue::{Backed, CloseOrder, SendQueue},
     },
     net::transport::{Limits, Role, Transport, Upgraded},
-    protocol::{PEEK_BYTES, Protocol},
-    runtime::{context::ServerContext, time::Time},
+    protocol::{PEEK_BYTES, Protocol, UserLimiter},
+    runtime::{
+        context::ServerContext,
+        time::{CalendarTime, ClockReader, ServedTime},
+    },
     wire::{ids::Session, message::Request},
 };
 use call::Call;
@@ -31,7 +34,6 @@ use std::{
     pin::pin,
     sync::Arc,
     task::{Context, Poll},
-    time::Duration,
 };
 use tokio::task::{coop::unconstrained, yield_now};
 
@@ -43,10 +45,8 @@ pub(super) struct Driver {
     pub protocol: Protocol,
     /// The latest login, which a `Forwarder` may have made without the handler's `Connection`.
     pub session: Option<Arc<Session>>,
-    /// When it ends, in the clock's calendar time.
-    session_ends: Option<Duration>,
-    /// The time up to which this connection has had its tokens from its user's bucket.
-    user_tokens_until: Time,
+    session_ends: Option<CalendarTime>,
+    user_limiter: UserLimiter,
     /// Where a flood is reported. `None` for a client that is only being refused.
     hub: Option<Hub>,
     queue: Arc<SendQueue>,
@@ -56,10 +56,11 @@ pub(super) struct Driver {
     outflow: Outflow,
     read_ahead: ReadAhead,
     call: Call,
+    clock: ClockReader,
     timer: Timer,
     is_parked: bool,
-    /// The served time since which the socket has taken none of the output that waits for it.
-    blocked_since: Option<Time>,
+    /// Since when the socket has taken none of the output that waits for it.
+    blocked_since: Option<ServedTime>,
     /// What the send queue said when it was last emptied into the transport.
     has_more_output: bool,
     backed: Backed,
@@ -81,11 +82,8 @@ impl Driver {
         registration: Option<&Registration>,
     ) -> Self {
         let (clock, config) = (&queue.context.clock, &queue.config);
-        let paused = match registration {
-            Some(registration) => registration.paused_at_admission,
-            None => clock.paused_nanos(clock.now()),
-        };
-        let timer = Timer::start(clock, paused);
+        let reader = registration.map_or_else(|| ClockReader::new(clock), |it| it.clock);
+        let timer = Timer::new(clock);
         let limits = Limits {
             role: Role::Server,
             message_bytes: config.max_envelope_bytes,
@@ -93,10 +91,10 @@ impl Driver {
             head_bytes: PEEK_BYTES,
         };
         Self {
-            protocol: Protocol::new(config.clone(), timer.now),
+            protocol: Protocol::new(config.clone(), clock.now()),
             session: None,
             session_ends: None,
-            user_tokens_until: Time::ZERO,
+            user_limiter: UserLimiter::default(),
             hub: registration.map(|registration| registration.hub.clone()),
             queue,
             transport: Transport::from_upgraded(stream, limits),
@@ -105,6 +103,7 @@ impl Driver {
             outflow: Outflow::Open,
             read_ahead: ReadAhead::default(),
             call: Call::None,
+            clock: reader,
             timer,
             is_parked: true,
             blocked_since: None,
@@ -169,7 +168,7 @@ impl Driver {
         let mut keep_going = pin!(unconstrained(round)).poll(cx) == Poll::Ready(true);
         if self.turn_is_over() {
             // The socket stays unread for as long as the others' turns take.
-            self.protocol.lateness.fall_behind(self.timer.now);
+            self.protocol.lateness.fall_behind(self.clock.now());
             // Unlike waking itself, this lets the runtime look for other ready sockets first.
             keep_going = pin!(yield_now()).poll(cx).is_ready();
         }

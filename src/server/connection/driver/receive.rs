@@ -21,8 +21,8 @@ impl Driver {
     pub(super) fn receive(&mut self, cx: &mut Context<'_>) -> bool {
         // Most rounds come after the input has run dry.
         if self.waits_only_for_input() && self.transport.poll_readable(cx).is_pending() {
-            self.protocol.set_reading(true, self.timer.now);
-            self.protocol.lateness.catch_up(self.timer.now);
+            self.protocol.set_reading(true, self.clock.now());
+            self.protocol.lateness.catch_up(self.clock.now());
             return false;
         }
         self.read(cx)
@@ -40,7 +40,7 @@ impl Driver {
                     (true, false) => return true,
                     (true, true) => self.poll_read_limit(cx),
                 };
-                self.protocol.set_reading(limit.is_ready(), self.timer.now);
+                self.protocol.set_reading(limit.is_ready(), self.clock.now());
                 let Poll::Ready(limit) = limit else { return false };
                 self.transport.poll_fill(cx, limit)
             }
@@ -90,7 +90,7 @@ impl Driver {
     /// Returns whether that has ended the intake.
     fn found_empty(&mut self) -> bool {
         self.resume();
-        self.protocol.lateness.catch_up(self.timer.now);
+        self.protocol.lateness.catch_up(self.clock.now());
         let Intake::Finishing { since, bytes, was_empty } = self.intake else { return false };
         if was_empty {
             self.stop_taking_messages();
@@ -154,12 +154,12 @@ impl Driver {
                 return Verdict::Close(self.protocol.beyond_discarding(self.transport.head()));
             }
         };
-        self.protocol.receive(incoming, self.timer.now)
+        self.protocol.receive(incoming, self.clock.now())
     }
 
     /// Counts discarded bytes, and frames that carry little or nothing. `Some` if they have become abuse.
     fn count_waste(&mut self, arrival: &Arrival) -> Option<Closing> {
-        let now = self.timer.now;
+        let now = self.clock.now();
         let of_frame = match arrival.waste {
             Some(Waste::Filler) => self.protocol.filler_frame(now),
             Some(Waste::TinyFragment) => self.protocol.tiny_fragment(now),

@@ -49,7 +49,7 @@ impl Driver {
         }
         self.protocol.expect_acks(news.acks_due);
         if news.offences > 0
-            && let Some(closing) = self.protocol.rate_limited(news.offences, self.timer.now)
+            && let Some(closing) = self.protocol.rate_limited(news.offences, self.clock.now())
         {
             self.carry_out(Verdict::Close(closing));
             has_stepped = true;
