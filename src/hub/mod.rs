@@ -7,10 +7,10 @@ mod membership;
 mod moderation;
 mod monitor;
 mod push;
-pub(crate) mod queue;
 mod registration;
 pub(crate) mod registry;
 pub(crate) mod sanctions;
+pub(crate) mod shared;
 
 #[cfg(feature = "nats")]
 pub use membership::JoinError;

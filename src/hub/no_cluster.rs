@@ -2,9 +2,9 @@
 
 use crate::{
     hub::{
-        queue::Attachment,
         registry::{Presence, Recipient, Remote, WhenFull},
         sanctions::Sanction,
+        shared::Attachment,
     },
     wire::{
         error::Error,

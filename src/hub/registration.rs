@@ -3,8 +3,8 @@
 use super::{Hub, monitor::MonitorGuard};
 use crate::{
     hub::{
-        queue::{Inbound, Login, Outbound, SendQueue},
         sanctions::Refusal,
+        shared::{Inbound, Login, Outbound, SharedConnection},
     },
     runtime::time::ClockReader,
     wire::{
@@ -26,7 +26,7 @@ const FARTHEST_EXPIRY: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 #[derive(Debug)]
 pub(crate) struct Registration {
     pub hub: Hub,
-    pub queue: Arc<SendQueue>,
+    pub shared: Arc<SharedConnection>,
     pub session: Option<Arc<Session>>,
     /// As of the admission, because the client may send before its actor starts.
     pub clock: ClockReader,
@@ -36,12 +36,12 @@ pub(crate) struct Registration {
 impl Hub {
     /// Admits a connection from `address`.
     pub(crate) fn register(&self, address: Option<IpAddr>) -> Result<Registration, Refusal> {
-        let queue = self.registry().new_queue(address);
-        self.registry().admit(queue.clone())?;
+        let shared = self.registry().new_connection(address);
+        self.registry().admit(shared.clone())?;
         Ok(Registration {
             clock: ClockReader::new(&self.context().clock),
             hub: self.clone(),
-            queue,
+            shared,
             session: None,
             _monitor: self.keep_monitoring(),
         })
@@ -50,7 +50,7 @@ impl Hub {
     /// Logs a connection in, or closes it with an error that answers `request`.
     pub(crate) async fn log_in(
         &self,
-        queue: &SendQueue,
+        shared: &SharedConnection,
         session: Arc<Session>,
         request: ReplyTo,
     ) -> Result<(), Error> {
@@ -59,7 +59,7 @@ impl Hub {
             Some(cluster) => Some(Box::pin(cluster.prepare_login(&session)).await),
             None => None,
         };
-        if !queue.has_work() {
+        if !shared.has_work() {
             return Err(SendError::Offline.into());
         }
         let lasts =
@@ -68,33 +68,33 @@ impl Hub {
         if lasts == Some(Duration::ZERO) && self.registry().objection(&session).is_none() {
             let expired =
                 || Refusal::new(DisconnectReason::SessionExpired, ErrorCode::EXPIRED_SESSION);
-            return Err(refuse(queue, expired, request));
+            return Err(refuse(shared, expired, request));
         }
         let clock = &self.context().clock;
         self.registry().follow_calendar(SystemTime::now());
         let expiry = lasts.map(|lasts| clock.calendar(clock.now()) + lasts.min(FARTHEST_EXPIRY));
-        let login = self.registry().log_in(queue.id, &session, || {
-            queue.logged_in(Login { session: session.clone(), expiry })
+        let login = self.registry().log_in(shared.id, &session, || {
+            shared.logged_in(Login { session: session.clone(), expiry })
         });
         if let Err((subject, time_left)) = login {
-            return Err(refuse(queue, || subject.refusal(time_left), request));
+            return Err(refuse(shared, || subject.refusal(time_left), request));
         }
-        queue.attach(subscription);
+        shared.attach(subscription);
         Ok(())
     }
 }
 
 /// Tells the client itself, so that a handler cannot ignore the error that it gets too.
-fn refuse(queue: &SendQueue, refusal: impl Fn() -> Refusal, request: ReplyTo) -> Error {
-    queue.close(Closing::from(refusal()).answering(request));
+fn refuse(shared: &SharedConnection, refusal: impl Fn() -> Refusal, request: ReplyTo) -> Error {
+    shared.close(Closing::from(refusal()).answering(request));
     refusal().error
 }
 
 impl Registration {
     /// Takes no further message or login, and stops counting as one of its user's connections.
     pub(crate) fn log_out(&mut self) {
-        self.queue.escalate(Inbound::Discard, Outbound::Replies);
-        self.hub.registry().log_out(self.queue.id);
+        self.shared.escalate(Inbound::Discard, Outbound::Replies);
+        self.hub.registry().log_out(self.shared.id);
     }
 }
 
@@ -102,8 +102,8 @@ impl Drop for Registration {
     fn drop(&mut self) {
         // A connection whose upgrade never came may have senders waiting on it.
         let lost = Closing::silent(DisconnectReason::ConnectionLost);
-        self.queue.close_with(lost, Inbound::Discard, Outbound::Nothing);
-        self.queue.set_holding(0, Default::default());
-        self.hub.registry().remove(self.queue.id);
+        self.shared.close_with(lost, Inbound::Discard, Outbound::Nothing);
+        self.shared.set_holding(0, Default::default());
+        self.hub.registry().remove(self.shared.id);
     }
 }

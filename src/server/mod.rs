@@ -103,7 +103,7 @@ impl<H: Handler> Server<H> {
                 let reason = refusal.reason;
                 Box::pin(connection::refuse(
                     stream,
-                    self.hub.registry().new_queue(address),
+                    self.hub.registry().new_connection(address),
                     refusal,
                 ))
                 .await;

@@ -14,7 +14,7 @@ mod store;
 mod unsaved;
 
 use crate::{
-    hub::{queue::Attachment, registry::Registry, sanctions::Sanction},
+    hub::{registry::Registry, sanctions::Sanction, shared::Attachment},
     wire::ids::Session,
 };
 use broker::{Broker, PATIENCE};

@@ -3,8 +3,8 @@
 use super::{Registry, Tables};
 use crate::{
     hub::{
-        queue::SendQueue,
         sanctions::{Refusal, Subject},
+        shared::SharedConnection,
     },
     runtime::context::ServerContext,
     wire::{
@@ -52,15 +52,15 @@ impl Availability {
 
 impl Registry {
     /// The send queue of a connection from `address`, which is not yet admitted.
-    pub(crate) fn new_queue(&self, address: Option<IpAddr>) -> Arc<SendQueue> {
+    pub(crate) fn new_connection(&self, address: Option<IpAddr>) -> Arc<SharedConnection> {
         let id = ConnectionId { node: self.node, serial: self.next_serial.fetch_add(1, Relaxed) };
         let address = address.map(|address| address.to_canonical());
-        Arc::new(SendQueue::new(self.context.clone(), id, address))
+        Arc::new(SharedConnection::new(self.context.clone(), id, address))
     }
 
-    pub(crate) fn admit(&self, queue: Arc<SendQueue>) -> Result<(), Refusal> {
+    pub(crate) fn admit(&self, connection: Arc<SharedConnection>) -> Result<(), Refusal> {
         let config = &self.context.config();
-        let address = queue.address.filter(|&address| !config.is_trusted_proxy(address));
+        let address = connection.address.filter(|&address| !config.is_trusted_proxy(address));
         let mut tables = self.tables.write();
         if let Some(refusal) = tables.availability.refusal() {
             return Err(refusal);
@@ -72,7 +72,7 @@ impl Registry {
         if let Some(address) = address {
             tables.check_address(address, &self.context)?;
         }
-        tables.connections.insert(address, queue);
+        tables.connections.insert(address, connection);
         self.context.telemetry.metrics.connection_admitted();
         Ok(())
     }
@@ -115,9 +115,9 @@ impl Registry {
             return;
         }
         tables.availability = availability;
-        for queue in tables.connections.queues() {
+        for connection in tables.connections.all() {
             let Some(refusal) = availability.refusal() else { return };
-            queue.close(refusal.into());
+            connection.close(refusal.into());
         }
     }
 }

@@ -3,8 +3,8 @@
 use super::index::Index;
 use crate::{
     hub::{
-        queue::SendQueue,
         sanctions::{Sanction, Subject, Timestamp},
+        shared::SharedConnection,
     },
     runtime::time::Time,
     wire::ids::{Network, Session, SessionId, UserId},
@@ -22,7 +22,7 @@ pub(super) struct Connections {
 
 #[derive(Debug)]
 struct Entry {
-    queue: Arc<SendQueue>,
+    connection: Arc<SharedConnection>,
     /// False if the queue's address is a trusted proxy's, which stands for many clients.
     has_own_address: bool,
     login: Option<Box<Login>>,
@@ -38,7 +38,7 @@ struct Login {
 
 impl Entry {
     fn address(&self) -> Option<IpAddr> {
-        self.queue.address.filter(|_| self.has_own_address)
+        self.connection.address.filter(|_| self.has_own_address)
     }
 }
 
@@ -52,13 +52,13 @@ impl Connections {
         }
     }
 
-    pub(super) fn insert(&mut self, address: Option<IpAddr>, queue: Arc<SendQueue>) {
-        let serial = queue.id.serial;
+    pub(super) fn insert(&mut self, address: Option<IpAddr>, connection: Arc<SharedConnection>) {
+        let serial = connection.id.serial;
         if let Some(address) = address {
             self.by_network.add(address.into(), serial);
         }
-        let (has_own_address, admitted) = (address.is_some(), queue.context.clock.now());
-        self.entries.insert(serial, Entry { queue, has_own_address, login: None, admitted });
+        let (has_own_address, admitted) = (address.is_some(), connection.context.clock.now());
+        self.entries.insert(serial, Entry { connection, has_own_address, login: None, admitted });
     }
 
     pub(super) fn remove(&mut self, serial: u64) {
@@ -87,7 +87,10 @@ impl Connections {
     }
 
     /// The connections that `sanction` ends.
-    pub(super) fn hit_by(&self, sanction: &Sanction) -> impl Iterator<Item = &Arc<SendQueue>> {
+    pub(super) fn hit_by(
+        &self,
+        sanction: &Sanction,
+    ) -> impl Iterator<Item = &Arc<SharedConnection>> {
         let serials = match &sanction.subject {
             Subject::RevokedSession(session) => self.by_session.get(session),
             Subject::DisabledAccount(user) | Subject::BannedUser(user) => self.by_user.get(user),
@@ -102,7 +105,7 @@ impl Connections {
             (_, None) => false,
         };
         let entries = serials.iter().filter_map(|serial| self.entries.get(serial));
-        entries.filter(is_hit).map(|entry| &entry.queue)
+        entries.filter(is_hit).map(|entry| &entry.connection)
     }
 
     /// Whom a ban for this connection's conduct falls on: its user, or else its address.
@@ -117,19 +120,19 @@ impl Connections {
         }
     }
 
-    pub(super) fn queue(&self, serial: u64) -> Option<&Arc<SendQueue>> {
-        self.entries.get(&serial).map(|entry| &entry.queue)
+    pub(super) fn get(&self, serial: u64) -> Option<&Arc<SharedConnection>> {
+        self.entries.get(&serial).map(|entry| &entry.connection)
     }
 
-    pub(super) fn queues(&self) -> impl Iterator<Item = &Arc<SendQueue>> {
-        self.entries.values().map(|entry| &entry.queue)
+    pub(super) fn all(&self) -> impl Iterator<Item = &Arc<SharedConnection>> {
+        self.entries.values().map(|entry| &entry.connection)
     }
 
     /// Those with a higher serial number, and when they were admitted.
-    pub(super) fn after(&self, serial: u64) -> impl Iterator<Item = (&SendQueue, Time)> {
+    pub(super) fn after(&self, serial: u64) -> impl Iterator<Item = (&SharedConnection, Time)> {
         self.entries
             .range(serial.saturating_add(1)..)
-            .map(|(_, entry)| (&*entry.queue, entry.admitted))
+            .map(|(_, entry)| (&*entry.connection, entry.admitted))
     }
 
     /// The user's connections, oldest login first.

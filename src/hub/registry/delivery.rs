@@ -2,7 +2,7 @@
 
 use super::{Registry, connections::Connections};
 use crate::{
-    hub::queue::{Caller, SendQueue},
+    hub::shared::{Caller, SharedConnection},
     wire::{
         error::Error,
         ids::{ConnectionId, UserId},
@@ -100,19 +100,23 @@ impl Registry {
     /// Queues `envelope` where there is room.
     pub(crate) fn push(&self, to: &Recipient, envelope: &Bytes) -> Delivery {
         let tables = self.tables.read();
-        let outcomes = self.queues(&tables.connections, to).map(|queue| queue.push(envelope));
+        let outcomes =
+            self.recipients(&tables.connections, to).map(|connection| connection.push(envelope));
         outcomes.fold(Delivery::default(), Delivery::count)
     }
 
     /// Ends a connection with a fatal error. Returns whether it was open.
     pub(crate) fn close(&self, id: ConnectionId, error: Error) -> bool {
-        let queue = self.queues(&self.tables.read().connections, &id.into()).next().cloned();
-        queue.is_some_and(|queue| queue.fail(error, ReplyTo::default(), Caller::Elsewhere).is_ok())
+        let connection =
+            self.recipients(&self.tables.read().connections, &id.into()).next().cloned();
+        connection.is_some_and(|connection| {
+            connection.fail(error, ReplyTo::default(), Caller::Elsewhere).is_ok()
+        })
     }
 
     /// True if the recipient has an open connection on this node.
     pub(crate) fn holds(&self, to: &Recipient) -> bool {
-        self.queues(&self.tables.read().connections, to).any(|queue| queue.is_open())
+        self.recipients(&self.tables.read().connections, to).any(|connection| connection.is_open())
     }
 
     pub(crate) async fn deliver(
@@ -124,23 +128,27 @@ impl Registry {
         if when_full == WhenFull::Report {
             return self.push(to, envelope);
         }
-        let queues: Vec<_> = self.queues(&self.tables.read().connections, to).cloned().collect();
-        let outcomes = join_all(queues.iter().map(|queue| queue.push_waiting(envelope))).await;
+        let recipients: Vec<_> =
+            self.recipients(&self.tables.read().connections, to).cloned().collect();
+        let outcomes =
+            join_all(recipients.iter().map(|connection| connection.push_waiting(envelope))).await;
         outcomes.into_iter().fold(Delivery::default(), Delivery::count)
     }
 
-    fn queues<'a>(
+    fn recipients<'a>(
         &self,
         connections: &'a Connections,
         to: &'a Recipient,
-    ) -> impl Iterator<Item = &'a Arc<SendQueue>> + use<'a> {
+    ) -> impl Iterator<Item = &'a Arc<SharedConnection>> + use<'a> {
         let serials = match to {
             Recipient::User(user) | Recipient::UserExcept(user, _) => connections.of_user(user),
             Recipient::Connection(id) if id.node == self.node => slice::from_ref(&id.serial),
             Recipient::Connection(_) => &[],
         };
-        let queues = serials.iter().filter_map(|&serial| connections.queue(serial));
-        queues.filter(move |queue| !matches!(to, Recipient::UserExcept(_, id) if *id == queue.id))
+        let recipients = serials.iter().filter_map(|&serial| connections.get(serial));
+        recipients.filter(
+            move |connection| !matches!(to, Recipient::UserExcept(_, id) if *id == connection.id),
+        )
     }
 }
 

@@ -61,12 +61,12 @@ impl Registry {
         let (now, tables) = (self.context.clock.now(), self.tables.read());
         let page =
             tables.connections.after(after.map_or(0, |id| id.serial)).take(limit.min(MAX_PAGE));
-        page.map(|(queue, admitted)| {
-            let (user, held_bytes, errors) = queue.report();
+        page.map(|(connection, admitted)| {
+            let (user, held_bytes, errors) = connection.report();
             ConnectionInfo {
-                id: queue.id,
+                id: connection.id,
                 user,
-                address: queue.address,
+                address: connection.address,
                 age: now - admitted,
                 held_bytes,
                 errors,

@@ -14,8 +14,8 @@ pub use lists::{ConnectionInfo, SanctionInfo, Sanctioned};
 
 use crate::{
     hub::{
-        queue::{Inbound, Outbound, SendQueue},
         sanctions::{Sanction, SanctionTable, Subject},
+        shared::{Inbound, Outbound, SharedConnection},
     },
     runtime::context::ServerContext,
     wire::{
@@ -102,7 +102,7 @@ impl Registry {
     /// The user's open connections, oldest login first.
     pub(crate) fn connections_of(&self, user: &UserId) -> Vec<ConnectionId> {
         let connections = &self.tables.read().connections;
-        let is_open = |&&serial: &&u64| connections.queue(serial).is_some_and(|q| q.is_open());
+        let is_open = |&&serial: &&u64| connections.get(serial).is_some_and(|it| it.is_open());
         let open = connections.of_user(user).iter().filter(is_open);
         open.map(|&serial| ConnectionId { node: self.node, serial }).collect()
     }
@@ -128,14 +128,14 @@ impl Registry {
         before_first_push();
         connections.log_in(id.serial, session);
         let newest_first = connections.of_user(&session.user).iter().rev();
-        let others = newest_first.skip(1).filter_map(|&serial| connections.queue(serial));
-        let mut others: Vec<_> = others.filter(|queue| queue.has_work()).collect();
+        let others = newest_first.skip(1).filter_map(|&serial| connections.get(serial));
+        let mut others: Vec<_> = others.filter(|connection| connection.has_work()).collect();
         // Those that have left but still have work count too, and go before any that is open.
-        others.sort_by_cached_key(|queue| !queue.is_open());
+        others.sort_by_cached_key(|connection| !connection.is_open());
         let latest_cap = self.context.config().max_connections_per_user;
-        for (newer, queue) in (1..).zip(others) {
-            if newer >= latest_cap.max(queue.config.max_connections_per_user) {
-                queue.close(Closing::silent(DisconnectReason::Replaced));
+        for (newer, connection) in (1..).zip(others) {
+            if newer >= latest_cap.max(connection.config.max_connections_per_user) {
+                connection.close(Closing::silent(DisconnectReason::Replaced));
             }
         }
         Ok(())
@@ -164,16 +164,16 @@ impl Registry {
 
     /// Has every actor cancel its handler's call and drop its socket.
     pub(crate) fn abort_all(&self) {
-        for queue in self.tables.read().connections.queues() {
-            queue.escalate(Inbound::Abort, Outbound::Queued);
+        for connection in self.tables.read().connections.all() {
+            connection.escalate(Inbound::Abort, Outbound::Queued);
         }
     }
 
     /// Takes a reading of the calendar. If that has jumped, sessions may have expired.
     pub(crate) fn follow_calendar(&self, date: SystemTime) {
         if self.context.clock.follow_calendar(date) {
-            for queue in self.tables.read().connections.queues() {
-                queue.wake();
+            for connection in self.tables.read().connections.all() {
+                connection.wake();
             }
         }
     }
@@ -182,10 +182,10 @@ impl Registry {
     pub(crate) fn reclaim_memory(&self) -> Duration {
         let ServerContext { memory, clock, telemetry, .. } = &*self.context;
         let holders =
-            || self.tables.read().connections.queues().filter_map(SendQueue::holder).collect();
+            || self.tables.read().connections.all().filter_map(SharedConnection::holder).collect();
         let (evicted, again_in) = memory.reclaim(clock.running_time(), holders);
-        for queue in evicted {
-            if queue.evict() {
+        for connection in evicted {
+            if connection.evict() {
                 telemetry.metrics.evictions.increment(1);
             }
         }
@@ -261,8 +261,8 @@ impl Tables {
     /// Records a sanction and closes the connections that it falls on.
     fn enforce(&mut self, sanction: &Sanction, time_left: Duration) {
         if self.sanctions.insert(sanction, time_left) && !time_left.is_zero() {
-            for queue in self.connections.hit_by(sanction) {
-                queue.close(sanction.subject.refusal(time_left).into());
+            for connection in self.connections.hit_by(sanction) {
+                connection.close(sanction.subject.refusal(time_left).into());
             }
         }
     }

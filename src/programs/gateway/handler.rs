@@ -10,7 +10,7 @@ use super::{
 use crate::{
     Admission, CheckedMessage, ClientMessage, CloseCode, Connection, DisconnectReason, Error,
     Handler,
-    hub::queue::Receipts,
+    hub::shared::Receipts,
     net::{dial::HandshakeError, transport::Transport},
 };
 use std::sync::Arc;
@@ -59,7 +59,7 @@ impl Handler for Gateway {
     async fn on_connect(&self, conn: &mut Connection<Client>) -> Result<(), Error> {
         let socket = conn.state_mut().socket.take().expect("it was admitted");
         let client = conn.forwarder();
-        let inbox = self.0.kept.clone().map(|kept| Inbox::open(kept, &client.queue));
+        let inbox = self.0.kept.clone().map(|kept| Inbox::open(kept, &client.shared));
         conn.state_mut().inbox = inbox.clone();
         link::spawn(self.0.clone(), *socket, client, conn.state().outbox.clone(), inbox);
         Ok(())

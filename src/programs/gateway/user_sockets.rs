@@ -7,7 +7,7 @@
 use super::ending::reconnect;
 use crate::{
     CloseCode, DisconnectReason, UserId,
-    hub::queue::{Inbound, Outbound, SendQueue},
+    hub::shared::{Inbound, Outbound, SharedConnection},
     wire::message::Closing,
 };
 use metrics::{counter, describe_counter, describe_gauge, gauge};
@@ -40,7 +40,7 @@ struct State {
 }
 
 struct Socket {
-    client: Arc<SendQueue>,
+    client: Arc<SharedConnection>,
     stage: Stage,
     link: Option<Waker>,
 }
@@ -84,7 +84,7 @@ impl UserSockets {
     pub(super) fn logged_in(
         &self,
         user: &UserId,
-        client: &Arc<SendQueue>,
+        client: &Arc<SharedConnection>,
         login: Option<&LoginUnderWay>,
     ) {
         let mut state = self.0.lock();
@@ -101,7 +101,7 @@ impl UserSockets {
     }
 
     /// Whether the socket of a client that has gone stays open. If so, `link` is woken when that changes.
-    pub(super) fn lingers(&self, user: &UserId, client: &SendQueue, link: &Waker) -> bool {
+    pub(super) fn lingers(&self, user: &UserId, client: &SharedConnection, link: &Waker) -> bool {
         let state = &mut *self.0.lock();
         let Some(sockets) = state.by_user.get_mut(user) else { return false };
         let Some(index) = sockets.iter().position(|socket| socket.client.id == client.id) else {
@@ -128,14 +128,14 @@ impl UserSockets {
     }
 
     /// For a socket that has logged in as somebody else.
-    pub(super) fn forget(&self, user: &UserId, client: &SendQueue) {
+    pub(super) fn forget(&self, user: &UserId, client: &SharedConnection) {
         let mut state = self.0.lock();
         state.remove(user, client);
         state.end_all(user);
     }
 
     /// Call it when the upstream has seen the socket end.
-    pub(super) fn ended(&self, user: &UserId, client: &SendQueue) {
+    pub(super) fn ended(&self, user: &UserId, client: &SharedConnection) {
         let mut state = self.0.lock();
         state.remove(user, client);
         state.end_all(user);
@@ -150,7 +150,7 @@ impl UserSockets {
 }
 
 impl State {
-    fn remove(&mut self, user: &UserId, client: &SendQueue) {
+    fn remove(&mut self, user: &UserId, client: &SharedConnection) {
         let Some(sockets) = self.by_user.get_mut(user) else { return };
         for socket in sockets.extract_if(.., |socket| socket.client.id == client.id) {
             self.lingering -= usize::from(socket.stage == Stage::Lingering);

@@ -7,8 +7,8 @@ use super::{
 use crate::{
     hub::{
         Registration,
-        queue::{Caller, Inbound, Outbound, SendQueue},
         sanctions::Refusal,
+        shared::{Caller, Inbound, Outbound, SharedConnection},
     },
     net::transport::Upgraded,
     runtime::{
@@ -40,7 +40,7 @@ pub(crate) fn spawn<H: Handler>(
 ) -> JoinHandle<DisconnectReason> {
     // Each stage's future is boxed while it runs, so that an idle connection has no room for any.
     let start = boxed(|| async move {
-        let driver = Driver::new(stream.await?, registration.queue.clone(), Some(&registration));
+        let driver = Driver::new(stream.await?, registration.shared.clone(), Some(&registration));
         let conn = Connection { registration, request: Request::default(), state };
         Some(Actor { handler, driver, conn })
     });
@@ -58,10 +58,10 @@ pub(crate) fn spawn<H: Handler>(
 }
 
 /// Tells a client that is upgraded already why it is not served.
-pub(crate) async fn refuse(stream: Upgraded, queue: Arc<SendQueue>, refusal: Refusal) {
-    queue.close(refusal.into());
-    queue.escalate(Inbound::Discard, Outbound::Queued);
-    let mut driver = Driver::new(stream, queue, None);
+pub(crate) async fn refuse(stream: Upgraded, shared: Arc<SharedConnection>, refusal: Refusal) {
+    shared.close(refusal.into());
+    shared.escalate(Inbound::Discard, Outbound::Queued);
+    let mut driver = Driver::new(stream, shared, None);
     poll_fn(|cx| driver.poll_closed(cx)).await;
 }
 
@@ -149,11 +149,11 @@ async fn run_hook(
 
 impl<S> Connection<S> {
     fn context(&self) -> &ServerContext {
-        &self.registration.queue.context
+        &self.registration.shared.context
     }
 
     fn origin(&self) -> Origin {
-        self.registration.queue.origin()
+        self.registration.shared.origin()
     }
 
     #[inline]
@@ -178,6 +178,6 @@ impl<S> Connection<S> {
 
     /// If the connection is closing, the error is only logged.
     fn fail(&self, error: Error, to: ReplyTo) {
-        _ = self.registration.queue.fail(error, to, Caller::Actor);
+        _ = self.registration.shared.fail(error, to, Caller::Actor);
     }
 }

@@ -4,7 +4,7 @@ use super::Connection;
 use crate::{
     hub::{
         Hub,
-        queue::{Caller, Kind, SendQueue},
+        shared::{Caller, Kind, SharedConnection},
     },
     wire::{
         error::{CloseCode, DisconnectReason, Error},
@@ -22,14 +22,14 @@ use std::{fmt, sync::Arc};
 #[derive(Clone)]
 pub struct Forwarder {
     hub: Hub,
-    pub(crate) queue: Arc<SendQueue>,
+    pub(crate) shared: Arc<SharedConnection>,
 }
 
 impl<S> Connection<S> {
     /// A handle that passes another server's output on to this client.
     #[must_use]
     pub fn forwarder(&self) -> Forwarder {
-        Forwarder { hub: self.registration.hub.clone(), queue: self.registration.queue.clone() }
+        Forwarder { hub: self.registration.hub.clone(), shared: self.registration.shared.clone() }
     }
 }
 
@@ -39,12 +39,12 @@ impl Forwarder {
     /// It never waits, and fails with [`SendError::Full`] if the queue or the memory budget has no
     /// room. The answers to the client's heartbeats overtake what it has queued.
     pub fn forward(&self, envelope: &[u8]) -> Result<(), SendError> {
-        self.queue.forward(Bytes::copy_from_slice(envelope), Kind::Reply)
+        self.shared.forward(Bytes::copy_from_slice(envelope), Kind::Reply)
     }
 
     /// Answers the request of this id with an error of your own. With an empty id it is a push.
     pub fn fail(&self, error: Error, request_id: &str) -> Result<(), SendError> {
-        self.queue.fail(
+        self.shared.fail(
             error,
             ReplyTo { id: request_id.into(), ..ReplyTo::default() },
             Caller::Elsewhere,
@@ -56,12 +56,12 @@ impl Forwarder {
     /// Call it before forwarding the success. [`Connection::session`] shows it from the next call on.
     pub async fn authenticate(&self, session: Session, request_id: &str) -> Result<(), Error> {
         let request = ReplyTo { id: request_id.into(), as_auth_error: true, ..ReplyTo::default() };
-        self.hub.log_in(&self.queue, Arc::new(session), request).await
+        self.hub.log_in(&self.shared, Arc::new(session), request).await
     }
 
     /// Closes the connection with `code` after what is queued. An `error` goes before that, as fatal.
     pub fn close(&self, code: CloseCode, error: Option<Error>) {
-        self.queue.close(match error {
+        self.shared.close(match error {
             Some(error) => {
                 let error = error.close_with(code);
                 Closing::fatal(DisconnectReason::of_handler(&error), error)
@@ -73,6 +73,6 @@ impl Forwarder {
 
 impl fmt::Debug for Forwarder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Forwarder").field("id", &self.queue.id).finish_non_exhaustive()
+        f.debug_struct("Forwarder").field("id", &self.shared.id).finish_non_exhaustive()
     }
 }

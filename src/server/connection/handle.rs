@@ -1,7 +1,7 @@
 //! A connection as its handler sees it.
 
 use crate::{
-    hub::{Hub, Registration, queue::Caller},
+    hub::{Hub, Registration, shared::Caller},
     wire::{
         error::Error,
         ids::{ConnectionId, Session},
@@ -24,7 +24,7 @@ impl<S> Connection<S> {
     /// It never waits. Replies far beyond `max_queued_bytes` close the connection with 1008, so send a
     /// long backlog with [`send_stream`](Self::send_stream).
     pub fn reply(&mut self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
-        self.registration.queue.reply(&message.into(), self.request.id_bytes(), Caller::Actor)
+        self.registration.shared.reply(&message.into(), self.request.id_bytes(), Caller::Actor)
     }
 
     /// Ends the login phase. A [`reply`](Self::reply) made straight afterwards precedes every push.
@@ -32,8 +32,8 @@ impl<S> Connection<S> {
     /// A session that is expired, revoked, disabled or banned is refused: the client is told and the
     /// connection closes, whatever the handler does with the error. A second call replaces the session.
     pub async fn authenticate(&mut self, session: Session) -> Result<(), Error> {
-        let (Registration { hub, queue, .. }, session) = (&self.registration, Arc::new(session));
-        hub.log_in(queue, session.clone(), self.request.reply_to()).await?;
+        let (Registration { hub, shared, .. }, session) = (&self.registration, Arc::new(session));
+        hub.log_in(shared, session.clone(), self.request.reply_to()).await?;
         self.registration.session = Some(session);
         Ok(())
     }
@@ -63,12 +63,12 @@ impl<S> Connection<S> {
 
     /// The id that the hub knows this connection by.
     pub fn id(&self) -> ConnectionId {
-        self.registration.queue.id
+        self.registration.shared.id
     }
 
     /// The client's address, behind any trusted proxies. `None` if the server was not told the peer's.
     pub fn address(&self) -> Option<IpAddr> {
-        self.registration.queue.address
+        self.registration.shared.address
     }
 
     /// The server's hub.

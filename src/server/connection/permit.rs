@@ -1,7 +1,7 @@
 //! Bounds the tasks that a handler starts for its connection.
 
 use crate::{
-    hub::queue::SendQueue,
+    hub::shared::SharedConnection,
     wire::error::{Error, ErrorCode},
 };
 use std::{
@@ -24,34 +24,34 @@ pub(super) enum Task {
 
 /// Counts a task for as long as it lives.
 pub(super) struct Permit {
-    pub queue: Arc<SendQueue>,
+    pub shared: Arc<SharedConnection>,
     task: Task,
 }
 
 impl Task {
-    fn count(self, queue: &SendQueue) -> &AtomicUsize {
+    fn count(self, shared: &SharedConnection) -> &AtomicUsize {
         match self {
-            Self::Request => &queue.spawned_requests,
-            Self::Stream => &queue.streams,
+            Self::Request => &shared.spawned_requests,
+            Self::Stream => &shared.streams,
         }
     }
 }
 
 impl Permit {
-    pub(super) fn take(queue: &Arc<SendQueue>, task: Task) -> Result<Self, Error> {
+    pub(super) fn take(shared: &Arc<SharedConnection>, task: Task) -> Result<Self, Error> {
         // Only the connection's own handler adds to the count.
-        if task.count(queue).load(Relaxed) >= queue.config.max_spawned_requests {
+        if task.count(shared).load(Relaxed) >= shared.config.max_spawned_requests {
             let error = Error::new(ErrorCode::RATE_LIMITED).with_retry_after(RETRY_AFTER);
             return Err(error.with_message("Too many requests are running"));
         }
-        task.count(queue).fetch_add(1, Relaxed);
-        Ok(Self { queue: queue.clone(), task })
+        task.count(shared).fetch_add(1, Relaxed);
+        Ok(Self { shared: shared.clone(), task })
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.task.count(&self.queue).fetch_sub(1, Relaxed);
-        self.queue.wake();
+        self.task.count(&self.shared).fetch_sub(1, Relaxed);
+        self.shared.wake();
     }
 }

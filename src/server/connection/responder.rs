@@ -2,7 +2,7 @@
 
 use super::Connection;
 use crate::{
-    hub::queue::{Caller, SendQueue},
+    hub::shared::{Caller, SharedConnection},
     wire::{
         error::Error,
         message::{ReplyTo, SendError, ServerMessage},
@@ -25,7 +25,7 @@ pub struct Responder(Arc<Debt>);
 
 /// A closing connection waits for it until it is answered or dropped.
 struct Debt {
-    queue: Arc<SendQueue>,
+    shared: Arc<SharedConnection>,
     to: ReplyTo,
     is_settled: AtomicBool,
 }
@@ -38,9 +38,9 @@ impl<S> Connection<S> {
     /// The queue has room for `max_spawned_requests` replies of either kind that come together.
     #[must_use]
     pub fn responder(&self) -> Responder {
-        let queue = self.registration.queue.clone();
-        queue.responders.fetch_add(1, Relaxed);
-        Responder(Arc::new(Debt { queue, to: self.request.reply_to(), is_settled: false.into() }))
+        let shared = self.registration.shared.clone();
+        shared.responders.fetch_add(1, Relaxed);
+        Responder(Arc::new(Debt { shared, to: self.request.reply_to(), is_settled: false.into() }))
     }
 }
 
@@ -49,7 +49,7 @@ impl Responder {
     /// a reserved type, is answered with that error in its place.
     pub fn reply(&self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
         let outcome =
-            self.0.queue.reply(&message.into(), self.0.to.id.as_bytes(), Caller::Elsewhere);
+            self.0.shared.reply(&message.into(), self.0.to.id.as_bytes(), Caller::Elsewhere);
         if let Err(unsendable @ (SendError::TooLarge { .. } | SendError::ReservedType)) = outcome {
             _ = self.clone().fail(Error::from(unsendable).with_cause(unsendable));
         }
@@ -59,7 +59,7 @@ impl Responder {
 
     /// Answers as if the handler had returned `error`.
     pub fn fail(self, error: impl Into<Error>) -> Result<(), SendError> {
-        let outcome = self.0.queue.fail(error.into(), self.0.to.clone(), Caller::Elsewhere);
+        let outcome = self.0.shared.fail(error.into(), self.0.to.clone(), Caller::Elsewhere);
         self.0.settle();
         outcome
     }
@@ -68,8 +68,8 @@ impl Responder {
 impl Debt {
     fn settle(&self) {
         if !self.is_settled.swap(true, Relaxed) {
-            self.queue.responders.fetch_sub(1, Release);
-            self.queue.wake();
+            self.shared.responders.fetch_sub(1, Release);
+            self.shared.wake();
         }
     }
 }

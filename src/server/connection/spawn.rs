@@ -6,7 +6,7 @@ use super::{
     timed_out,
 };
 use crate::{
-    hub::queue::SendQueue,
+    hub::shared::SharedConnection,
     wire::{error::Error, message::ServerMessage},
 };
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -23,10 +23,10 @@ impl<S> Connection<S> {
         &self,
         work: impl Future<Output = Result<M, Error>> + Send + 'static,
     ) -> Result<(), Error> {
-        let permit = Permit::take(&self.registration.queue, Task::Request)?;
+        let permit = Permit::take(&self.registration.shared, Task::Request)?;
         let responder = self.responder();
         let task = async move {
-            answer(&permit.queue, responder, async { work.await.map(Into::into) }).await;
+            answer(&permit.shared, responder, async { work.await.map(Into::into) }).await;
             drop(permit);
         };
         tokio::spawn(task.instrument(self.call_span()));
@@ -35,12 +35,12 @@ impl<S> Connection<S> {
 }
 
 async fn answer(
-    queue: &SendQueue,
+    shared: &SharedConnection,
     responder: Responder,
     work: impl Future<Output = Result<ServerMessage, Error>>,
 ) {
     let mut work = Box::pin(catching_panics(work));
-    let outcome = queue.context.clock.timeout(queue.config.handler_timeout, &mut work).await;
+    let outcome = shared.context.clock.timeout(shared.config.handler_timeout, &mut work).await;
     // A destructor may panic too.
     _ = catch_unwind(AssertUnwindSafe(|| drop(work)));
     match outcome.unwrap_or_else(|_| Err(timed_out())) {

@@ -6,7 +6,7 @@ use super::{
     timed_out,
 };
 use crate::{
-    hub::queue::{Caller, SendQueue},
+    hub::shared::{Caller, SharedConnection},
     wire::{
         error::{Error, ErrorCode},
         message::{ReplyTo, ServerMessage, encode},
@@ -51,15 +51,15 @@ impl<S> Connection<S> {
         &self,
         messages: impl Stream<Item = Result<M, Error>> + Send + 'static,
     ) -> Result<Sending, Error> {
-        let permit = Permit::take(&self.registration.queue, Task::Stream)?;
+        let permit = Permit::take(&self.registration.shared, Task::Stream)?;
         let (progress, sending) = watch::channel(Progress::default());
         let messages = messages.map(|message| message.map(Into::into));
         let task = async move {
-            let queue = &permit.queue;
-            let end = catching_panics(send_all(queue, messages, &progress)).await.unwrap_or_else(
+            let shared = &permit.shared;
+            let end = catching_panics(send_all(shared, messages, &progress)).await.unwrap_or_else(
                 |error| {
                     let code = error.code();
-                    _ = queue.fail(error, ReplyTo::default(), Caller::Elsewhere);
+                    _ = shared.fail(error, ReplyTo::default(), Caller::Elsewhere);
                     StreamEnd::Failed(code)
                 },
             );
@@ -72,16 +72,16 @@ impl<S> Connection<S> {
 }
 
 async fn send_all(
-    queue: &SendQueue,
+    shared: &SharedConnection,
     messages: impl Stream<Item = Result<ServerMessage, Error>>,
     progress: &watch::Sender<Progress>,
 ) -> Result<StreamEnd, Error> {
-    let (mut messages, config) = (pin!(messages), &queue.config);
+    let (mut messages, config) = (pin!(messages), &shared.config);
     loop {
-        let next = queue.context.clock.timeout(config.handler_timeout, messages.next()).await;
+        let next = shared.context.clock.timeout(config.handler_timeout, messages.next()).await;
         let Some(message) = next.map_err(|_| timed_out())? else { return Ok(StreamEnd::Complete) };
         let envelope = encode(&message?, "", config.max_envelope_bytes)?;
-        if queue.push_from_stream(&envelope).await.is_err() {
+        if shared.push_from_stream(&envelope).await.is_err() {
             return Ok(StreamEnd::Closed);
         }
         progress.send_modify(|progress| progress.queued += 1);

@@ -2,7 +2,7 @@
 
 use crate::{
     SendError,
-    hub::queue::{Kind, SendQueue},
+    hub::shared::{Kind, SharedConnection},
 };
 use bytes::Bytes;
 use std::{
@@ -47,7 +47,7 @@ pub(super) struct Mailbox {
 
 #[derive(Debug)]
 struct Device {
-    queue: Arc<SendQueue>,
+    queue: Arc<SharedConnection>,
     next_position: u64,
     /// The position and number of each entry without an id, until the client is seen to have read past it.
     unproven: VecDeque<(u64, u64)>,
@@ -77,7 +77,7 @@ impl Mailbox {
     }
 
     /// Everything goes again, to this connection.
-    pub(super) fn log_in(&mut self, queue: Arc<SendQueue>) {
+    pub(super) fn log_in(&mut self, queue: Arc<SharedConnection>) {
         let known = self.position_of(queue.id.serial);
         if known.is_none() && queue.is_open() {
             let (next_position, unproven, confirmations, ping, resent) = Default::default();

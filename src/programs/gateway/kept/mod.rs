@@ -8,7 +8,7 @@ pub(super) use mailbox::Push;
 
 use crate::{
     SendError, UserId,
-    hub::queue::{Receipts, SendQueue},
+    hub::shared::{Receipts, SharedConnection},
     wire::{
         message::Request,
         proto::{MessageAck, MessageReceive, MessageType},
@@ -206,7 +206,7 @@ fn message_id(envelope: &Request) -> Option<Bytes> {
 
 impl Inbox {
     /// It hears of the client's acks and pongs from now on.
-    pub(super) fn open(kept: Arc<Kept>, client: &SendQueue) -> Arc<Self> {
+    pub(super) fn open(kept: Arc<Kept>, client: &SharedConnection) -> Arc<Self> {
         let inbox = Arc::new(Self { kept, connection: client.id.serial, user: Mutex::default() });
         client.report_receipts_to(inbox.clone());
         inbox
@@ -221,7 +221,7 @@ impl Inbox {
     }
 
     /// Sends the client all that is kept for `user`, unless the login has been refused.
-    pub(super) fn log_in(&self, user: UserId, client: Arc<SendQueue>) {
+    pub(super) fn log_in(&self, user: UserId, client: Arc<SharedConnection>) {
         if self.user().is_some_and(|earlier| earlier != user) {
             self.close();
         }

@@ -87,7 +87,7 @@ impl Link {
         let Some(drain) = self.drain.as_ref().filter(|drain| drain.lingers) else { return Ok(()) };
         match (&self.shared.user_sockets, &self.user) {
             (Some(sockets), Some(user))
-                if sockets.lingers(user, &self.client.queue, cx.waker()) =>
+                if sockets.lingers(user, &self.client.shared, cx.waker()) =>
             {
                 Ok(())
             }
@@ -99,7 +99,7 @@ impl Link {
         let Shared { user_sockets, stop_draining_at, .. } = &*self.shared;
         // If nobody can have it, closing at once stops the relay from counting it as delivered.
         let is_of_use =
-            self.inbox.is_some() || user_sockets.is_some() || self.client.queue.takes_replies();
+            self.inbox.is_some() || user_sockets.is_some() || self.client.shared.takes_replies();
         if !is_of_use || stop_draining_at.get().is_some_and(|at| *at <= now) {
             return true;
         }
@@ -140,7 +140,7 @@ impl Link {
         }
         self.give_up_login();
         if let (Some(sockets), Some(user)) = (&self.shared.user_sockets, &self.user) {
-            sockets.ended(user, &self.client.queue);
+            sockets.ended(user, &self.client.shared);
         }
         self.outbox.set_done();
     }
@@ -171,7 +171,7 @@ impl Link {
                     String::new()
                 };
                 let as_auth_error = matches!(self.login, Login::Asked(_) | Login::Unfinished)
-                    && !self.client.queue.is_logged_in();
+                    && !self.client.shared.is_logged_in();
                 let error = error.close_with(code);
                 Closing::fatal(DisconnectReason::of_handler(&error), error).answering(ReplyTo {
                     id,
@@ -184,7 +184,7 @@ impl Link {
         self.give_up_login();
         // A client that is going already is told why by its own close.
         if self.drain.is_none() {
-            self.client.queue.close(Closing { text, ..closing });
+            self.client.shared.close(Closing { text, ..closing });
         }
         self.outbox.set_done();
     }

@@ -3,7 +3,7 @@
 use super::{End, Link};
 use crate::{
     CloseCode, DisconnectReason, Error, ErrorCode, RawMessage, SendError,
-    hub::queue::{Inbound, Kind, Outbound},
+    hub::shared::{Inbound, Kind, Outbound},
     net::transport::{Event, Fault},
     programs::gateway::{ending::LastWords, kept::Push},
     wire::{
@@ -98,7 +98,8 @@ impl Link {
 
     /// The copy lets go of the read buffer.
     pub(super) fn forward(&self, envelope: &[u8], kind: Kind) {
-        if self.client.queue.forward(Bytes::copy_from_slice(envelope), kind) == Err(SendError::Full)
+        if self.client.shared.forward(Bytes::copy_from_slice(envelope), kind)
+            == Err(SendError::Full)
         {
             self.close_slow_client();
         }
@@ -107,6 +108,6 @@ impl Link {
     /// It has time to read what is queued, and what it has sent still goes up.
     fn close_slow_client(&self) {
         let closing = Closing::silent(DisconnectReason::ClosedByRelay(CloseCode::SLOW_READER));
-        self.client.queue.close_with(closing, Inbound::Finish, Outbound::Queued);
+        self.client.shared.close_with(closing, Inbound::Finish, Outbound::Queued);
     }
 }

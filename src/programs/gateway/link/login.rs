@@ -3,7 +3,7 @@
 use super::Link;
 use crate::{
     Session, UserId,
-    hub::queue::Kind,
+    hub::shared::Kind,
     programs::gateway::{kept::Push, user_sockets::LoginUnderWay},
     wire::{message::Request, proto::MessageType},
 };
@@ -68,7 +68,7 @@ impl Link {
 
     /// No session id crosses the wire and the token must not be kept, so each connection is a session.
     pub(super) async fn log_in(&mut self, user: String, success: Request) {
-        let session = self.client.queue.id.to_string();
+        let session = self.client.shared.id.to_string();
         let user = UserId::from(if user.is_empty() { &session } else { &user });
         // A refusal has closed the client, whose handler then ends this link.
         _ = self.client.authenticate(Session::new(&user, session), success.id()).await;
@@ -81,12 +81,12 @@ impl Link {
         let other_user = self.user.replace(user.clone()).filter(|earlier| *earlier != user);
         if let Some(sockets) = &self.shared.user_sockets {
             if let Some(earlier) = &other_user {
-                sockets.forget(earlier, &self.client.queue);
+                sockets.forget(earlier, &self.client.shared);
             }
-            sockets.logged_in(&user, &self.client.queue, under_way.as_ref());
+            sockets.logged_in(&user, &self.client.shared, under_way.as_ref());
         }
         if let Some(inbox) = &self.inbox {
-            inbox.log_in(user, self.client.queue.clone());
+            inbox.log_in(user, self.client.shared.clone());
         }
         for push in self.take_held() {
             match other_user {

@@ -2,7 +2,7 @@
 
 use super::Driver;
 use crate::{
-    hub::queue::Inbound,
+    hub::shared::Inbound,
     runtime::time::{ServedTime, Time},
     server::connection::guard::{panicked, timed_out},
     wire::error::Error,
@@ -110,7 +110,7 @@ impl Driver {
 
     pub(super) fn start_call_deadline(&mut self) {
         self.call =
-            Call::Pending { deadline: self.served_time() + self.queue.config.handler_timeout };
+            Call::Pending { deadline: self.served_time() + self.shared.config.handler_timeout };
     }
 
     /// Returns true if the call is to be cancelled.

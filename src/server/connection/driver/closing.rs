@@ -2,7 +2,7 @@
 
 use super::Driver;
 use crate::{
-    hub::queue::{CloseOrder, Inbound, Outbound},
+    hub::shared::{CloseOrder, Inbound, Outbound},
     net::transport::{Event, Output},
     protocol::PEEK_BYTES,
     runtime::time::ServedTime,
@@ -94,8 +94,9 @@ impl Driver {
     /// Call it when the handler's last hook has returned.
     pub(in crate::server::connection) fn await_responders(&mut self) {
         if self.outflow == Outflow::Open {
-            self.outflow =
-                Outflow::Owing { deadline: self.served_time() + self.queue.config.handler_timeout };
+            self.outflow = Outflow::Owing {
+                deadline: self.served_time() + self.shared.config.handler_timeout,
+            };
         }
     }
 
@@ -108,19 +109,19 @@ impl Driver {
         if self.intake.takes_messages() || self.order.is_none() {
             return false;
         }
-        let is_idle = self.read_ahead.is_empty() && self.queue.spawned_requests.load(Acquire) == 0;
+        let is_idle = self.read_ahead.is_empty() && self.shared.spawned_requests.load(Acquire) == 0;
         is_idle || self.inbound() >= Inbound::Discard
     }
 
     /// Decides to close. The decision goes through the send queue, and comes back as an order.
     pub(super) fn close(&self, reason: DisconnectReason) {
-        self.queue.close(Closing::silent(reason));
+        self.shared.close(Closing::silent(reason));
     }
 
     /// Sends nothing more. What has arrived is still read.
     pub(super) fn give_up_output(&self) {
         let lost = Closing::silent(DisconnectReason::ConnectionLost);
-        self.queue.close_with(lost, Inbound::Finish, Outbound::Nothing);
+        self.shared.close_with(lost, Inbound::Finish, Outbound::Nothing);
     }
 
     /// Takes the steps that `order` and the connection's progress allow. Returns whether there was one.
@@ -140,8 +141,8 @@ impl Driver {
         match self.outflow {
             Outflow::Ended => {}
             _ if order.outbound == Outbound::Nothing => self.end_output(),
-            Outflow::Owing { .. } if self.queue.responders.load(Acquire) == 0 => {
-                self.queue.escalate(Inbound::Finish, Outbound::Queued);
+            Outflow::Owing { .. } if self.shared.responders.load(Acquire) == 0 => {
+                self.shared.escalate(Inbound::Finish, Outbound::Queued);
                 return true;
             }
             Outflow::Draining { deadline } if !self.has_more_output => {
@@ -170,7 +171,7 @@ impl Driver {
 
     /// Like `end_intake`, but the acks for what the client has yet to read are still of use to whoever wants receipts.
     pub(super) fn stop_taking_messages(&mut self) {
-        if self.queue.receipts().is_none() {
+        if self.shared.receipts().is_none() {
             return self.end_intake(Intake::Discarding);
         }
         self.intake = Intake::Skimming { frames_left: SKIMMED_FRAMES };
@@ -180,7 +181,7 @@ impl Driver {
 
     /// Goes through what has been read, and returns how many messages it held.
     pub(super) fn skim(&mut self) -> usize {
-        let (receipts, mut messages) = (self.queue.receipts(), 0);
+        let (receipts, mut messages) = (self.shared.receipts(), 0);
         while let Intake::Skimming { frames_left } = &mut self.intake
             && let Some(arrival) = self.transport.next_arrival()
         {
@@ -188,7 +189,7 @@ impl Driver {
             match arrival.event {
                 _ if *frames_left == 0 => self.end_intake(Intake::Discarding),
                 Some(Event::Close(..) | Event::Fault(_)) => self.end_intake(Intake::Discarding),
-                Some(Event::Pong(payload)) => _ = self.queue.take_pong(&payload),
+                Some(Event::Pong(payload)) => _ = self.shared.take_pong(&payload),
                 Some(Event::Binary(envelope)) => {
                     messages += 1;
                     if let (Some(receipts), Some(request)) = (&receipts, Request::parse(envelope)) {
@@ -203,16 +204,16 @@ impl Driver {
 
     /// How long a closing client may go on being read from or written to.
     pub(super) fn closing_time(&self) -> Duration {
-        self.queue.config.write_timeout * CLOSING_WRITE_TIMEOUTS
+        self.shared.config.write_timeout * CLOSING_WRITE_TIMEOUTS
     }
 
     fn start_draining(&mut self, order: CloseOrder) {
-        self.context().telemetry.closed(|| self.queue.origin(), order.reason, order.code);
+        self.context().telemetry.closed(|| self.shared.origin(), order.reason, order.code);
         self.unread_answers = 0;
         let (now, mut time) = (self.served_time(), self.closing_time());
         // It has had its time to read, and gets only the linger to start again.
         if matches!(order.reason, DisconnectReason::SlowReader | DisconnectReason::Evicted) {
-            time = self.queue.config.linger_timeout;
+            time = self.shared.config.linger_timeout;
             self.blocked_since = self.blocked_since.map(|_| now);
         }
         self.outflow = Outflow::Draining { deadline: now + time };
@@ -233,7 +234,7 @@ impl Driver {
     }
 
     fn end_output(&mut self) {
-        self.queue.escalate(Inbound::Finish, Outbound::Nothing);
+        self.shared.escalate(Inbound::Finish, Outbound::Nothing);
         self.transport.output = Output::default();
         (self.outflow, self.blocked_since) = (Outflow::Ended, None);
     }
@@ -248,7 +249,7 @@ impl Driver {
             }
         }
         if count > 0 {
-            self.context().telemetry.discarded(|| self.queue.origin(), count);
+            self.context().telemetry.discarded(|| self.shared.origin(), count);
         }
     }
 
@@ -258,6 +259,6 @@ impl Driver {
             (DisconnectReason::ClientClosed(_), _) | (_, None) => "",
             (_, Some(entry)) => entry.description,
         };
-        self.transport.queue_close(order.code, self.queue.close_text().as_deref().unwrap_or(text));
+        self.transport.queue_close(order.code, self.shared.close_text().as_deref().unwrap_or(text));
     }
 }

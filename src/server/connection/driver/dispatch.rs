@@ -2,7 +2,7 @@
 
 use super::Driver;
 use crate::{
-    hub::queue::{Caller, Inbound},
+    hub::shared::{Caller, Inbound},
     protocol::{Incoming, Token, Verdict},
     runtime::time::Time,
     server::connection::read_ahead::{Ticket, answer_cost},
@@ -28,7 +28,7 @@ impl Driver {
         // The usual message: nothing waits before it, it is whole, and it is for the handler.
         if self.read_ahead.is_empty()
             && self.blocked_since.is_none()
-            && self.queue.config.user_rate.is_none()
+            && self.shared.config.user_rate.is_none()
             && self.takes_calls()
             && let Some(envelope) = self.transport.next_message()
         {
@@ -88,9 +88,9 @@ impl Driver {
     /// False while the next request has to wait for the client to read, or for a slot of `spawn`'s.
     #[inline]
     pub(super) fn takes_calls(&self) -> bool {
-        let config = &self.queue.config;
+        let config = &self.shared.config;
         let lacks_slot = config.pace.is_some()
-            && self.queue.spawned_requests.load(Relaxed) >= config.max_spawned_requests;
+            && self.shared.spawned_requests.load(Relaxed) >= config.max_spawned_requests;
         !lacks_slot && !self.replies_are_backed_up()
     }
 
@@ -108,18 +108,18 @@ impl Driver {
                 Verdict::Handle(request) => self.line_up(request, due),
                 answer => self.read_ahead.push_answer(due, answer),
             },
-            Verdict::Pong(id, pong) => _ = self.queue.pong(pong, &id),
+            Verdict::Pong(id, pong) => _ = self.shared.pong(pong, &id),
             Verdict::Reject(request, error) => {
-                _ = self.queue.fail(error, request, Caller::Actor);
+                _ = self.shared.fail(error, request, Caller::Actor);
                 // Offences are counted by their time, so each gets its own.
                 self.tick();
             }
             Verdict::Close(closing) => {
                 let reason = closing.reason;
-                self.queue.close(closing);
+                self.shared.close(closing);
                 self.end_intake_at_frame();
                 if let (DisconnectReason::MessageFlood, Some(hub)) = (reason, &self.hub) {
-                    hub.ban_flooder(self.queue.id);
+                    hub.ban_flooder(self.shared.id);
                 }
             }
         }
@@ -128,7 +128,7 @@ impl Driver {
     /// True if output, news from the send queue or other connections come before the next message.
     #[inline]
     fn must_advance(&self) -> bool {
-        self.queue.needs_actor() || self.turn_is_over()
+        self.shared.needs_actor() || self.turn_is_over()
     }
 
     /// Tokens up to this time have come.
@@ -141,7 +141,7 @@ impl Driver {
     }
 
     fn line_up(&mut self, request: Request, due: Time) {
-        if let Some(receipts) = self.queue.receipts() {
+        if let Some(receipts) = self.shared.receipts() {
             receipts.read(&request);
         }
         let ticket = self.ticket(request, due);
@@ -152,7 +152,7 @@ impl Driver {
     ///
     /// This happens at the request's turn, because the one before it may be the login.
     fn charge_user(&mut self, ticket: Ticket) -> Option<Request> {
-        let (Ticket { request, due, sent }, config) = (ticket, &self.queue.config);
+        let (Ticket { request, due, sent }, config) = (ticket, &self.shared.config);
         let (Some(rate), Some(session), Some(sent)) = (config.user_rate, &self.session, sent)
         else {
             return Some(request);
@@ -161,7 +161,7 @@ impl Driver {
             return Some(request);
         }
         let now = self.clock.now();
-        let mut buckets = self.queue.context.user_buckets.lock();
+        let mut buckets = self.shared.context.user_buckets.lock();
         let token =
             self.user_limiter.take(buckets.get(&session.user, now), rate, config, sent, due, now);
         drop(buckets);

@@ -2,7 +2,7 @@
 
 use super::{Call, Driver};
 use crate::{
-    hub::queue::Backed,
+    hub::shared::Backed,
     net::transport::memory_behind,
     runtime::memory::{ALLOWANCE, Grant, Progress, SMALL_BYTES, Waits},
 };
@@ -49,7 +49,7 @@ impl Driver {
     #[inline]
     pub(super) fn has_room_to_read(&self) -> bool {
         let waiting = self.read_ahead.bytes() + self.unread_answers as usize;
-        waiting < self.queue.config.max_read_ahead_bytes
+        waiting < self.shared.config.max_read_ahead_bytes
             && (waiting < SMALL_BYTES || !self.context().memory.is_short())
     }
 
@@ -104,9 +104,9 @@ impl Driver {
             && matches!(holding.reservation, Reservation::None)
         {
             self.holding = None;
-            return self.queue.set_holding(0, waits);
+            return self.shared.set_holding(0, waits);
         }
-        self.queue.set_holding(bytes, waits);
+        self.shared.set_holding(bytes, waits);
     }
 
     fn held_bytes(&self) -> usize {
@@ -140,14 +140,14 @@ impl Driver {
         let reservation = &mut self.holding.get_or_insert_default().reservation;
         if matches!(reservation, Reservation::None) && may_ask {
             *reservation = Reservation::Waiting(
-                self.queue.context.memory.reserve(bytes, self.clock.running_time()),
+                self.shared.context.memory.reserve(bytes, self.clock.running_time()),
             );
         }
         if let Reservation::Waiting(waiting) = reservation
             && let Poll::Ready(grant) = Pin::new(waiting).poll(cx)
         {
             *reservation = Reservation::Granted(bytes);
-            self.queue.set_holding(self.transport.held_bytes(bytes), Waits::ForServer);
+            self.shared.set_holding(self.transport.held_bytes(bytes), Waits::ForServer);
             drop(grant);
         }
         self.reserved_bytes() > 0

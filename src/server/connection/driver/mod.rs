@@ -16,7 +16,7 @@ use super::{read_ahead::ReadAhead, timer::Timer};
 use crate::{
     hub::{
         Hub, Registration,
-        queue::{Backed, CloseOrder, SendQueue},
+        shared::{Backed, CloseOrder, SharedConnection},
     },
     net::transport::{Limits, Role, Transport, Upgraded},
     protocol::{PEEK_BYTES, Protocol, UserLimiter},
@@ -49,7 +49,7 @@ pub(super) struct Driver {
     user_limiter: UserLimiter,
     /// Where a flood is reported. `None` for a client that is only being refused.
     hub: Option<Hub>,
-    queue: Arc<SendQueue>,
+    shared: Arc<SharedConnection>,
     transport: Transport,
     order: Option<CloseOrder>,
     intake: Intake,
@@ -78,10 +78,10 @@ pub(super) struct Driver {
 impl Driver {
     pub(super) fn new(
         stream: Upgraded,
-        queue: Arc<SendQueue>,
+        shared: Arc<SharedConnection>,
         registration: Option<&Registration>,
     ) -> Self {
-        let (clock, config) = (&queue.context.clock, &queue.config);
+        let (clock, config) = (&shared.context.clock, &shared.config);
         let reader = registration.map_or_else(|| ClockReader::new(clock), |it| it.clock);
         let timer = Timer::new(clock);
         let limits = Limits {
@@ -96,7 +96,7 @@ impl Driver {
             session_ends: None,
             user_limiter: UserLimiter::default(),
             hub: registration.map(|registration| registration.hub.clone()),
-            queue,
+            shared,
             transport: Transport::from_upgraded(stream, limits),
             order: None,
             intake: Intake::Open,
@@ -119,7 +119,7 @@ impl Driver {
 
     /// Runs the connection for a free handler, until there is a request or will be no more.
     pub(super) fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request>> {
-        if self.is_parked && self.waits_only_for_input() && !self.queue.needs_actor() {
+        if self.is_parked && self.waits_only_for_input() && !self.shared.needs_actor() {
             // The clock is read after the socket.
             self.read(cx);
         }
@@ -199,6 +199,6 @@ impl Driver {
     }
 
     fn context(&self) -> &ServerContext {
-        &self.queue.context
+        &self.shared.context
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Driver, Intake, TURN};
 use crate::{
-    hub::queue::{Inbound, Outbound},
+    hub::shared::{Inbound, Outbound},
     net::transport::{Arrival, Event, Fault, Waste},
     protocol::{Incoming, Verdict},
     wire::{error::DisconnectReason, message::Closing},
@@ -80,7 +80,7 @@ impl Driver {
                     && bytes > LAST_BYTES
                     && since + self.closing_time() <= self.served_time()
                 {
-                    self.queue.escalate(Inbound::Discard, Outbound::Queued);
+                    self.shared.escalate(Inbound::Discard, Outbound::Queued);
                 }
             }
             Intake::Open | Intake::Ended => {}
@@ -103,7 +103,7 @@ impl Driver {
 
     /// After a frame that closes, nothing is a message any more. Abuse leaves the rest to be counted as discarded.
     pub(super) fn end_intake_at_frame(&mut self) {
-        if self.queue.has_work() {
+        if self.shared.has_work() {
             self.end_intake(Intake::Discarding);
         }
     }
@@ -121,7 +121,7 @@ impl Driver {
         if self.blocked_since.is_none() {
             self.add_progress(received(self).saturating_sub(before));
         }
-        if matches!(&arrival.event, Some(Event::Pong(payload)) if self.queue.take_pong(payload)) {
+        if matches!(&arrival.event, Some(Event::Pong(payload)) if self.shared.take_pong(payload)) {
             return Some(Verdict::Ignore);
         }
         Some(match self.count_waste(&arrival) {

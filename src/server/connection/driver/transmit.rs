@@ -2,7 +2,7 @@
 
 use super::{Call, Driver, Outflow};
 use crate::{
-    hub::queue::{Backed, News},
+    hub::shared::{Backed, News},
     protocol::Verdict,
 };
 use bytes::Bytes;
@@ -15,8 +15,8 @@ impl Driver {
     /// Takes envelopes and news from the send queue. Returns whether requests may have been waiting for that.
     pub(super) fn take_from_queue(&mut self, cx: &mut Context<'_>) -> bool {
         let mut has_news =
-            self.queue.needs_actor() && (!self.read_ahead.is_empty() || self.order.is_some());
-        let update = self.queue.take(cx.waker(), &mut self.transport.output);
+            self.shared.needs_actor() && (!self.read_ahead.is_empty() || self.order.is_some());
+        let update = self.shared.take(cx.waker(), &mut self.transport.output);
         (self.has_more_output, self.backed) = (update.has_more, update.backed);
         if self.unread_answers > 0 && self.backed == Backed::NoReply && self.blocked_since.is_none()
         {
@@ -87,7 +87,7 @@ impl Driver {
             Poll::Pending => {}
         }
         let is_blocked = self.blocked_since.is_some();
-        self.queue.set_socket_blocked(is_blocked);
+        self.shared.set_socket_blocked(is_blocked);
         if self.has_more_output {
             self.add_work(0, written.next_multiple_of(1024));
         }
@@ -103,7 +103,7 @@ impl Driver {
             if self.blocked_since.is_some() {
                 self.unread_answers = self.unread_answers.saturating_add(2 + payload.len() as u32);
             }
-            self.queue.take_direct(&mut self.transport.output);
+            self.shared.take_direct(&mut self.transport.output);
             self.transport.queue_pong(payload);
         }
     }
@@ -113,7 +113,7 @@ impl Driver {
         if let Outflow::Flushing { .. } = self.outflow {
             ready!(self.transport.poll_half_close(cx))?;
             self.outflow = Outflow::Lingering {
-                deadline: self.served_time() + self.queue.config.linger_timeout,
+                deadline: self.served_time() + self.shared.config.linger_timeout,
             };
         }
         Poll::Ready(Ok(()))

@@ -1,6 +1,6 @@
 //! Envelopes that the client has not asked this server for, and which can be refused.
 
-use super::{Kind, Outbound, SendQueue, State, Waiting, backlog::cost};
+use super::{Kind, Outbound, SharedConnection, State, Waiting, envelopes::cost};
 use crate::{runtime::memory::SMALL_BYTES, wire::message::SendError};
 use bytes::Bytes;
 use parking_lot::MutexGuard;
@@ -10,7 +10,7 @@ use tokio::task;
 /// How much a stream queues ahead. A live push or a `PONG` waits behind no more of it.
 const STREAM_WINDOW: usize = 32 * 1024;
 
-impl SendQueue {
+impl SharedConnection {
     /// Queues a push. The last quarter is kept for replies, so that pushes alone hold up no request.
     pub(crate) fn push(&self, envelope: &Bytes) -> Result<(), SendError> {
         let state = self.state.lock();

@@ -1,7 +1,7 @@
 //! A connection's send queue. It is the only part of a connection that other tasks touch.
 
-mod backlog;
 mod drain;
+mod envelopes;
 mod holding;
 mod order;
 mod push;
@@ -9,8 +9,8 @@ mod receipts;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use backlog::Kind;
 pub(crate) use drain::{Backed, News};
+pub(crate) use envelopes::Kind;
 pub(crate) use order::{CloseOrder, Inbound, Outbound};
 #[cfg(feature = "cli")]
 pub(crate) use receipts::Receipts;
@@ -31,8 +31,8 @@ use crate::{
         proto::Pong,
     },
 };
-use backlog::{Backlog, cost};
 use bytes::Bytes;
+use envelopes::{Envelopes, cost};
 use parking_lot::{Mutex, MutexGuard};
 use std::{
     net::IpAddr,
@@ -46,7 +46,7 @@ use tokio::{sync::Notify, task};
 
 /// Envelopes for one client, bounded in bytes. The order to close bypasses them, so a full queue delays none.
 #[derive(Debug)]
-pub(crate) struct SendQueue {
+pub(crate) struct SharedConnection {
     pub context: Arc<ServerContext>,
     pub config: Arc<Config>,
     pub id: ConnectionId,
@@ -74,7 +74,7 @@ struct State {
     direct_messages: u32,
     /// 3004s of the handler's that count towards a ban, which the actor has yet to learn of.
     offences: u32,
-    backlog: Backlog,
+    backlog: Envelopes,
     /// The backlog has held envelopes of another server's.
     forwards: bool,
     /// What the actor last took included a reply, and the socket has not taken all of it.
@@ -122,7 +122,7 @@ pub(crate) enum Caller {
     Elsewhere,
 }
 
-impl SendQueue {
+impl SharedConnection {
     pub(crate) fn new(
         context: Arc<ServerContext>,
         id: ConnectionId,

@@ -1,6 +1,6 @@
 //! The order to close a connection.
 
-use super::{SendQueue, State};
+use super::{SharedConnection, State};
 use crate::wire::{
     error::{CloseCode, DisconnectReason},
     message::{Closing, encode_error},
@@ -48,7 +48,7 @@ pub(super) struct Farewell {
     pub text: Option<String>,
 }
 
-impl SendQueue {
+impl SharedConnection {
     /// Ends the connection. Returns false if it was ending already. Only a sanction or abuse discards what was accepted.
     pub(crate) fn close(&self, closing: Closing) -> bool {
         use DisconnectReason::*;

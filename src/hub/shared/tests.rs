@@ -9,10 +9,10 @@ use crate::{
 
 const LIMIT: usize = 200;
 
-fn queue() -> SendQueue {
+fn queue() -> SharedConnection {
     let config = Config::builder().max_envelope_bytes(LIMIT).max_queued_bytes(8 * LIMIT);
     let config = config.max_spawned_requests(2).max_read_ahead_bytes(1);
-    SendQueue::new(
+    SharedConnection::new(
         ServerContext::new(config.build().unwrap()),
         ConnectionId { node: 0, serial: 0 },
         None,
@@ -23,7 +23,7 @@ fn message() -> ServerMessage {
     RawMessage::new(21, vec![0; 150]).into()
 }
 
-fn take(queue: &SendQueue) -> drain::Update {
+fn take(queue: &SharedConnection) -> drain::Update {
     queue.take(Waker::noop(), &mut Output::default())
 }
 

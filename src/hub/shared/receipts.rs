@@ -1,6 +1,6 @@
 //! For the gateway: early word of what a client has received.
 
-use super::SendQueue;
+use super::SharedConnection;
 use crate::{net::transport::Output, wire::message::Request};
 use std::{fmt::Debug, sync::Arc};
 use tokio_tungstenite::tungstenite::protocol::frame::Frame;
@@ -26,7 +26,7 @@ enum Ping {
     Sent([u8; 4]),
 }
 
-impl SendQueue {
+impl SharedConnection {
     #[cfg(feature = "cli")]
     pub(crate) fn report_receipts_to(&self, receipts: Arc<dyn Receipts>) {
         self.state.lock().listener = Some(Box::new(Listener { receipts, ping: Ping::None }));

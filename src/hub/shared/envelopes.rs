@@ -18,14 +18,14 @@ pub(crate) enum Kind {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Backlog {
+pub(super) struct Envelopes {
     envelopes: VecDeque<Bytes>,
     bytes: usize,
     /// How many envelopes there are up to the last reply.
     through_last_reply: usize,
 }
 
-impl Backlog {
+impl Envelopes {
     pub(super) fn len(&self) -> usize {
         self.envelopes.len()
     }

@@ -1,13 +1,13 @@
 //! A connection's account in the memory budget. It is kept here because pushes and the actor both add to it.
 
-use super::{Inbound, Outbound, SendQueue, State};
+use super::{Inbound, Outbound, SharedConnection, State};
 use crate::{
     runtime::memory::{Holder, Waits},
     wire::{error::DisconnectReason, message::Closing},
 };
 use std::sync::Arc;
 
-impl SendQueue {
+impl SharedConnection {
     /// Notes what the actor holds beside the queue.
     pub(crate) fn set_holding(&self, bytes: usize, waits: Waits) {
         let mut state = self.state.lock();
@@ -49,7 +49,7 @@ impl State {
     }
 }
 
-impl Drop for SendQueue {
+impl Drop for SharedConnection {
     fn drop(&mut self) {
         self.context.memory.settle(&mut self.state.get_mut().account, 0);
     }

@@ -1,6 +1,6 @@
 //! The actor's side of the send queue.
 
-use super::{CloseOrder, Login, Outbound, SendQueue, State, Waiting};
+use super::{CloseOrder, Login, Outbound, SharedConnection, State, Waiting};
 use crate::{
     net::transport::Output,
     wire::{message::Request, proto::MessageType},
@@ -42,7 +42,7 @@ pub(crate) enum Backed {
     Up,
 }
 
-impl SendQueue {
+impl SharedConnection {
     pub(crate) fn needs_actor(&self) -> bool {
         self.needs_actor.load(Relaxed)
     }
