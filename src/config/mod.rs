@@ -256,6 +256,22 @@ impl Config {
         self.max_queued_bytes.unwrap_or(MIB.max(self.max_envelope_bytes.saturating_mul(16)))
     }
 
+    /// Up to here `send_waiting` fills the queue, which leaves a quarter for pushes that cannot wait.
+    pub(crate) fn max_waiting_push_bytes(&self) -> usize {
+        self.max_queued_bytes() / 2
+    }
+
+    /// Up to here pushes fill the queue. The rest is for replies, so that pushes alone hold up no request.
+    pub(crate) fn max_push_bytes(&self) -> usize {
+        self.max_queued_bytes() / 4 * 3
+    }
+
+    /// From here on a waiting reply holds further requests back. It is halfway between the pushes'
+    /// limit and the queue's, so that some replies fit on either side.
+    pub(crate) fn nearly_full_bytes(&self) -> usize {
+        self.max_push_bytes().midpoint(self.max_queued_bytes())
+    }
+
     /// The queue's size at which a reply closes the connection. Requests are held back long before,
     /// so beyond `max_queued_bytes` there are only the answers that were under way.
     pub(crate) fn max_reply_bytes(&self) -> usize {

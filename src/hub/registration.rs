@@ -4,7 +4,7 @@ use super::{Hub, monitor::MonitorGuard};
 use crate::{
     hub::{
         sanctions::Refusal,
-        shared::{Inbound, Login, Outbound, SharedConnection},
+        shared::{NewLogin, SharedConnection},
     },
     runtime::time::ClockReader,
     wire::{
@@ -73,8 +73,8 @@ impl Hub {
         let clock = &self.context().clock;
         self.registry().follow_calendar(SystemTime::now());
         let expiry = lasts.map(|lasts| clock.calendar(clock.now()) + lasts.min(FARTHEST_EXPIRY));
-        let login = self.registry().log_in(shared.id, &session, || {
-            shared.logged_in(Login { session: session.clone(), expiry })
+        let login = self.registry().log_in(shared.id(), &session, || {
+            shared.logged_in(NewLogin { session: session.clone(), expiry })
         });
         if let Err((subject, time_left)) = login {
             return Err(refuse(shared, || subject.refusal(time_left), request));
@@ -93,17 +93,16 @@ fn refuse(shared: &SharedConnection, refusal: impl Fn() -> Refusal, request: Rep
 impl Registration {
     /// Takes no further message or login, and stops counting as one of its user's connections.
     pub(crate) fn log_out(&mut self) {
-        self.shared.escalate(Inbound::Discard, Outbound::Replies);
-        self.hub.registry().log_out(self.shared.id);
+        self.shared.handler_left();
+        self.hub.registry().log_out(self.shared.id());
     }
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
         // A connection whose upgrade never came may have senders waiting on it.
-        let lost = Closing::silent(DisconnectReason::ConnectionLost);
-        self.shared.close_with(lost, Inbound::Discard, Outbound::Nothing);
+        self.shared.abandoned();
         self.shared.set_holding(0, Default::default());
-        self.hub.registry().remove(self.shared.id);
+        self.hub.registry().remove(self.shared.id());
     }
 }

@@ -122,7 +122,7 @@ impl Protocol {
 
     /// The message that a handler would get for `request`.
     #[cfg(feature = "internals")]
-    pub fn check(&self, request: &Request) -> Result<crate::CheckedMessage, Error> {
+    pub fn check(&self, request: &Request) -> Result<crate::wire::message::CheckedMessage, Error> {
         Ok(self.check_in_place(request)?.message(request))
     }
 

@@ -64,6 +64,7 @@ mod tests {
         let granted = (0..).take_while(|_| {
             late.take(&mut bucket, rate, &config, at(0), at(1000), at(1000)) == Token::Now
         });
-        assert_eq!(granted.count(), 10);
+        // The burst and a second at the rate, less the two.
+        assert_eq!(granted.count(), 1 + 10 - 2);
     }
 }

@@ -53,6 +53,7 @@ mod reconnecting;
 mod redelivery;
 mod relay_example;
 mod schema;
+mod second_login;
 mod server_pauses;
 mod shutdown;
 #[cfg(target_os = "linux")]

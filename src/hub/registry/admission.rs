@@ -60,7 +60,7 @@ impl Registry {
 
     pub(crate) fn admit(&self, connection: Arc<SharedConnection>) -> Result<(), Refusal> {
         let config = &self.context.config();
-        let address = connection.address.filter(|&address| !config.is_trusted_proxy(address));
+        let address = connection.address().filter(|&address| !config.is_trusted_proxy(address));
         let mut tables = self.tables.write();
         if let Some(refusal) = tables.availability.refusal() {
             return Err(refusal);

@@ -25,12 +25,12 @@ struct Entry {
     connection: Arc<SharedConnection>,
     /// False if the queue's address is a trusted proxy's, which stands for many clients.
     has_own_address: bool,
-    login: Option<Box<Login>>,
+    login: Option<Box<LoggedIn>>,
     admitted: Time,
 }
 
 #[derive(Debug)]
-struct Login {
+struct LoggedIn {
     user: UserId,
     session: SessionId,
     since: Timestamp,
@@ -38,7 +38,7 @@ struct Login {
 
 impl Entry {
     fn address(&self) -> Option<IpAddr> {
-        self.connection.address.filter(|_| self.has_own_address)
+        self.connection.address().filter(|_| self.has_own_address)
     }
 }
 
@@ -53,11 +53,11 @@ impl Connections {
     }
 
     pub(super) fn insert(&mut self, address: Option<IpAddr>, connection: Arc<SharedConnection>) {
-        let serial = connection.id.serial;
+        let serial = connection.id().serial;
         if let Some(address) = address {
             self.by_network.add(address.into(), serial);
         }
-        let (has_own_address, admitted) = (address.is_some(), connection.context.clock.now());
+        let (has_own_address, admitted) = (address.is_some(), connection.context().clock.now());
         self.entries.insert(serial, Entry { connection, has_own_address, login: None, admitted });
     }
 
@@ -74,7 +74,7 @@ impl Connections {
         let (user, session) = (session.user.clone(), session.id.clone());
         self.by_user.add(user.clone(), serial);
         self.by_session.add(session.clone(), serial);
-        entry.login = Some(Box::new(Login { user, session, since: Timestamp::now() }));
+        entry.login = Some(Box::new(LoggedIn { user, session, since: Timestamp::now() }));
     }
 
     pub(super) fn log_out(&mut self, serial: u64) {

@@ -128,10 +128,13 @@ impl Registry {
         if when_full == WhenFull::Report {
             return self.push(to, envelope);
         }
-        let recipients: Vec<_> =
-            self.recipients(&self.tables.read().connections, to).cloned().collect();
+        // A login takes the register's lock, so each epoch is that of the user who was looked for.
+        let recipients: Vec<_> = self
+            .recipients(&self.tables.read().connections, to)
+            .map(|it| (it.clone(), it.user_epoch()))
+            .collect();
         let outcomes =
-            join_all(recipients.iter().map(|connection| connection.push_waiting(envelope))).await;
+            join_all(recipients.iter().map(|(it, epoch)| it.push_waiting(envelope, *epoch))).await;
         outcomes.into_iter().fold(Delivery::default(), Delivery::count)
     }
 
@@ -147,7 +150,7 @@ impl Registry {
         };
         let recipients = serials.iter().filter_map(|&serial| connections.get(serial));
         recipients.filter(
-            move |connection| !matches!(to, Recipient::UserExcept(_, id) if *id == connection.id),
+            move |connection| !matches!(to, Recipient::UserExcept(_, id) if *id == connection.id()),
         )
     }
 }

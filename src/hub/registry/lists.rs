@@ -2,7 +2,7 @@
 
 use super::Registry;
 use crate::{
-    hub::sanctions::Subject,
+    hub::{sanctions::Subject, shared::Report},
     wire::ids::{ConnectionId, SessionId, UserId},
 };
 use std::{net::IpAddr, time::Duration};
@@ -62,11 +62,11 @@ impl Registry {
         let page =
             tables.connections.after(after.map_or(0, |id| id.serial)).take(limit.min(MAX_PAGE));
         page.map(|(connection, admitted)| {
-            let (user, held_bytes, errors) = connection.report();
+            let Report { user, held_bytes, errors } = connection.report();
             ConnectionInfo {
-                id: connection.id,
+                id: connection.id(),
                 user,
-                address: connection.address,
+                address: connection.address(),
                 age: now - admitted,
                 held_bytes,
                 errors,

@@ -15,7 +15,7 @@ pub use lists::{ConnectionInfo, SanctionInfo, Sanctioned};
 use crate::{
     hub::{
         sanctions::{Sanction, SanctionTable, Subject},
-        shared::{Inbound, Outbound, SharedConnection},
+        shared::SharedConnection,
     },
     runtime::context::ServerContext,
     wire::{
@@ -134,7 +134,7 @@ impl Registry {
         others.sort_by_cached_key(|connection| !connection.is_open());
         let latest_cap = self.context.config().max_connections_per_user;
         for (newer, connection) in (1..).zip(others) {
-            if newer >= latest_cap.max(connection.config.max_connections_per_user) {
+            if newer >= latest_cap.max(connection.config().max_connections_per_user) {
                 connection.close(Closing::silent(DisconnectReason::Replaced));
             }
         }
@@ -165,7 +165,7 @@ impl Registry {
     /// Has every actor cancel its handler's call and drop its socket.
     pub(crate) fn abort_all(&self) {
         for connection in self.tables.read().connections.all() {
-            connection.escalate(Inbound::Abort, Outbound::Queued);
+            connection.shutdown_timed_out();
         }
     }
 
@@ -185,7 +185,7 @@ impl Registry {
             || self.tables.read().connections.all().filter_map(SharedConnection::holder).collect();
         let (evicted, again_in) = memory.reclaim(clock.running_time(), holders);
         for connection in evicted {
-            if connection.evict() {
+            if connection.evicted() {
                 telemetry.metrics.evictions.increment(1);
             }
         }

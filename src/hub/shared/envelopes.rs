@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 pub(super) const SLOT_BYTES: usize = size_of::<Bytes>();
 /// What the allocator and the spare slots take for each envelope beyond that.
 const OVERHEAD_BYTES: usize = 64;
-/// An emptied backlog keeps this many slots, so that single pushes allocate none.
+/// An emptied list keeps this many slots, so that single pushes allocate none.
 const KEPT_SLOTS: usize = 2;
 
 /// Only replies hold up a client's further requests.

@@ -1,125 +1,92 @@
-//! A connection's send queue. It is the only part of a connection that other tasks touch.
+//! The part of a connection that other tasks touch.
+//!
+//! Each piece of its state has one owner, whose fields are private, and one lock covers them all. The
+//! files that implement [`SharedConnection`] only say how the pieces go together.
 
-mod drain;
+// The pieces.
+mod close_order;
 mod envelopes;
 mod holding;
-mod order;
+mod login;
+mod send_queue;
+mod tasks;
+mod wakers;
+
+// What is done with them.
+mod closing;
+mod drain;
 mod push;
 mod receipts;
+mod reply;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use drain::{Backed, News};
+pub(crate) use close_order::CloseOrder;
+pub(crate) use drain::News;
 pub(crate) use envelopes::Kind;
-pub(crate) use order::{CloseOrder, Inbound, Outbound};
+pub(crate) use login::{Attachment, NewLogin, UserEpoch};
 #[cfg(feature = "cli")]
 pub(crate) use receipts::Receipts;
+pub(crate) use reply::Caller;
+pub(crate) use send_queue::Backed;
+pub(crate) use tasks::Task;
 
 use crate::{
     config::Config,
-    net::transport::Output,
     runtime::{
         context::ServerContext,
-        memory::{Account, Waits},
+        memory::{Holder, Waits},
         telemetry::Origin,
-        time::CalendarTime,
     },
-    wire::{
-        error::{DisconnectReason, Error},
-        ids::{ConnectionId, Session, UserId},
-        message::{Closing, Outgoing, ReplyTo, SendError, ServerMessage, encode, encode_error},
-        proto::Pong,
-    },
+    wire::ids::{ConnectionId, UserId},
 };
-use bytes::Bytes;
-use envelopes::{Envelopes, cost};
+use close_order::CloseState;
+use holding::Holding;
+use login::Identity;
 use parking_lot::{Mutex, MutexGuard};
+use send_queue::SendQueue;
 use std::{
     net::IpAddr,
     sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed},
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
-    task::Waker,
 };
-use tokio::{sync::Notify, task};
+use tasks::Tasks;
+use tokio::sync::Notify;
+use wakers::Wakers;
 
-/// Envelopes for one client, bounded in bytes. The order to close bypasses them, so a full queue delays none.
 #[derive(Debug)]
 pub(crate) struct SharedConnection {
-    pub context: Arc<ServerContext>,
-    pub config: Arc<Config>,
-    pub id: ConnectionId,
-    /// Behind any trusted proxies.
-    pub address: Option<IpAddr>,
-    /// How many tasks of `Connection::spawn` have yet to answer.
-    pub spawned_requests: AtomicUsize,
-    /// How many `Responder`s have.
-    pub responders: AtomicUsize,
-    /// How many of `Connection::send_stream` run.
-    pub streams: AtomicUsize,
-    errors_sent: AtomicU32,
+    context: Arc<ServerContext>,
+    config: Arc<Config>,
+    id: ConnectionId,
+    address: Option<IpAddr>,
+    tasks: Tasks,
+    receipts: OnceLock<Arc<dyn receipts::Receipts>>,
     state: Mutex<State>,
+    /// Wakes those who wait for room in the send queue.
     room: Notify,
     /// The actor must call `take` before it goes on to the next request. It checks this without the lock.
     needs_actor: AtomicBool,
-    /// The socket did not take all of the last write.
-    socket_blocked: AtomicBool,
 }
 
 #[derive(Debug, Default)]
 struct State {
-    /// The actor's own replies, framed for the socket. They go before the backlog.
-    direct: Output,
-    direct_messages: u32,
-    /// 3004s of the handler's that count towards a ban, which the actor has yet to learn of.
-    offences: u32,
-    backlog: Envelopes,
-    /// The backlog has held envelopes of another server's.
-    forwards: bool,
-    /// What the actor last took included a reply, and the socket has not taken all of it.
-    reply_is_unwritten: bool,
-    close: Option<CloseOrder>,
-    farewell: Option<Box<order::Farewell>>,
-    user: Option<UserId>,
-    login: Option<Box<Login>>,
-    /// Where in the backlog the reply to a login goes, so that no push overtakes it.
-    login_reply_at: Option<usize>,
-    actor: Option<Waker>,
-    actor_task: Option<task::Id>,
-    waiting: Waiting,
-    attachment: Option<Attachment>,
-    listener: Option<Box<receipts::Listener>>,
-    actor_bytes: usize,
-    waits: Waits,
-    account: Account,
+    queue: SendQueue,
+    /// The order to close bypasses the queue, so a full one delays none.
+    close: CloseState,
+    identity: Identity,
+    holding: Holding,
+    wakers: Wakers,
+    errors: reply::ErrorTally,
 }
 
-/// Something that lives for as long as the connection takes pushes.
-pub(crate) type Attachment = Arc<dyn std::fmt::Debug + Send + Sync>;
-
-/// Who waits for room.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-enum Waiting {
-    #[default]
-    Nobody,
-    OtherTasks,
-    /// The connection's own handler, and perhaps others.
-    Handler,
-}
-
-/// A login that the actor has yet to learn of.
-#[derive(Debug)]
-pub(crate) struct Login {
-    pub session: Arc<Session>,
-    pub expiry: Option<CalendarTime>,
-}
-
-/// Who is queueing. The actor looks at the queue after its own work, so it needs no wake-up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Caller {
-    Actor,
-    Elsewhere,
+/// What an operator is shown of a connection.
+pub(crate) struct Report {
+    pub user: Option<UserId>,
+    pub held_bytes: usize,
+    pub errors: u32,
 }
 
 impl SharedConnection {
@@ -129,95 +96,100 @@ impl SharedConnection {
         address: Option<IpAddr>,
     ) -> Self {
         Self {
-            state: Mutex::default(),
             config: context.config(),
             context,
             id,
             address,
-            spawned_requests: AtomicUsize::new(0),
-            responders: AtomicUsize::new(0),
-            streams: AtomicUsize::new(0),
-            errors_sent: AtomicU32::new(0),
+            tasks: Tasks::default(),
+            receipts: OnceLock::new(),
+            state: Mutex::default(),
             room: Notify::new(),
             needs_actor: AtomicBool::new(false),
-            socket_blocked: AtomicBool::new(false),
         }
     }
 
-    /// Queues the answer to a request. A client with no room for that is closed.
-    #[inline(always)]
-    pub(crate) fn reply(
-        &self,
-        message: &ServerMessage,
-        id: &[u8],
-        caller: Caller,
-    ) -> Result<(), SendError> {
-        let reply = Outgoing::new(message, id, self.config.max_envelope_bytes)?;
-        let mut state = self.state.lock();
-        let position = state.place_of_reply(caller)?;
-        if !self.can_frame_at_once(&state, position, caller) {
-            return self.line_up_reply(state, position, reply.to_bytes(), caller);
-        }
-        state.direct.push_binary_parts(reply.len, |out| reply.write_start(out), reply.rest());
-        self.count_direct(&mut state);
-        Ok(())
+    #[inline]
+    pub(crate) fn context(&self) -> &ServerContext {
+        &self.context
     }
 
-    /// Answers a heartbeat. It overtakes a forwarded backlog, which nothing has slowed to the
-    /// client's speed, and which can take longer than a client waits for its `PONG`.
-    pub(crate) fn pong(&self, pong: Pong, id: &str) -> Result<(), SendError> {
+    /// The limits that it was opened under.
+    #[inline]
+    pub(crate) fn config(&self) -> &Arc<Config> {
+        &self.config
+    }
+
+    pub(crate) fn id(&self) -> ConnectionId {
+        self.id
+    }
+
+    /// The client's, behind any trusted proxies.
+    pub(crate) fn address(&self) -> Option<IpAddr> {
+        self.address
+    }
+
+    /// The connection, as the log names it.
+    pub(crate) fn origin(&self) -> Origin {
+        Origin { id: self.id, address: self.address, user: self.user() }
+    }
+
+    pub(crate) fn user(&self) -> Option<UserId> {
+        self.state.lock().identity.user().cloned()
+    }
+
+    pub(crate) fn user_epoch(&self) -> UserEpoch {
+        self.state.lock().identity.epoch()
+    }
+
+    pub(crate) fn report(&self) -> Report {
+        let state = self.state.lock();
+        let (held_bytes, errors) =
+            (state.holding.with_queue(state.queue.heap_bytes()), state.errors.sent());
+        Report { user: state.identity.user().cloned(), held_bytes, errors }
+    }
+
+    pub(crate) fn logged_in(&self, login: NewLogin) {
         let mut state = self.state.lock();
-        if !state.forwards || state.backlog.len() == 0 || state.outbound() > Outbound::Replies {
-            drop(state);
-            return self.reply(&pong.into(), id.as_bytes(), Caller::Actor);
-        }
-        state.direct.push_binary(&encode(&pong.into(), id, self.config.max_envelope_bytes)?);
-        state.direct_messages += 1;
+        state.identity.logged_in(login);
+        state.queue.expect_login_reply();
         self.wake_actor(state);
-        Ok(())
-    }
-
-    /// Sends an error, and closes after a fatal one.
-    pub(crate) fn fail(&self, error: Error, to: ReplyTo, caller: Caller) -> Result<(), SendError> {
-        if error.close_code().is_some() {
-            let closing = Closing::fatal(DisconnectReason::of_handler(&error), error).answering(to);
-            return if self.close(closing) { Ok(()) } else { Err(SendError::Offline) };
-        }
-        let envelope = encode_error(&error, &to, self.config.max_envelope_bytes);
-        let queued = self.queue_encoded_reply(envelope, caller);
-        self.record(&error, &to, queued.is_ok());
-        if error.counts_towards_ban() {
-            let mut state = self.state.lock();
-            state.offences += 1;
-            self.wake_actor(state);
-        }
-        queued
-    }
-
-    pub(crate) fn logged_in(&self, login: Login) {
-        let mut state = self.state.lock();
-        state.user = Some(login.session.user.clone());
-        state.login = Some(Box::new(login));
-        state.login_reply_at = Some(state.backlog.len());
-        self.wake_actor(state);
+        // Some may wait with what was meant for another user.
+        self.room.notify_waiters();
     }
 
     /// Keeps `attachment` until the order to close, which may be long before the handler is done.
     pub(crate) fn attach(&self, attachment: Option<Attachment>) {
         let mut state = self.state.lock();
-        if state.close.is_none() {
-            state.attachment = attachment;
+        if state.close.is_open() {
+            state.identity.attach(attachment);
         }
     }
 
-    #[cfg(feature = "cli")]
-    pub(crate) fn is_logged_in(&self) -> bool {
-        self.state.lock().user.is_some()
+    /// How many tasks of this kind work for the connection.
+    #[inline]
+    pub(crate) fn running(&self, task: Task) -> usize {
+        self.tasks.count(task)
     }
 
-    #[cfg(feature = "cli")]
-    pub(crate) fn takes_replies(&self) -> bool {
-        self.state.lock().outbound() == Outbound::Replies
+    pub(crate) fn task_began(&self, task: Task) {
+        self.tasks.began(task);
+    }
+
+    pub(crate) fn task_ended(&self, task: Task) {
+        self.tasks.ended(task);
+        self.wake();
+    }
+
+    /// Notes what the actor holds beside the queue.
+    pub(crate) fn set_holding(&self, bytes: usize, waits: Waits) {
+        let mut state = self.state.lock();
+        state.holding.set_actors(bytes, waits);
+        self.settle(&mut state);
+    }
+
+    /// `None` if it has not been charged.
+    pub(crate) fn holder(self: &Arc<Self>) -> Option<Holder<Arc<Self>>> {
+        self.state.lock().holding.holder(|| self.clone())
     }
 
     /// Has the actor look again at what it waits for.
@@ -225,100 +197,23 @@ impl SharedConnection {
         self.wake_actor(self.state.lock());
     }
 
-    /// The connection, as the log names it.
-    pub(crate) fn origin(&self) -> Origin {
-        Origin { id: self.id, address: self.address, user: self.state.lock().user.clone() }
-    }
-
-    /// Its user, the bytes that it holds, and the errors that it has been sent.
-    pub(crate) fn report(&self) -> (Option<UserId>, usize, u32) {
-        let state = self.state.lock();
-        (state.user.clone(), state.held_bytes(), self.errors_sent.load(Relaxed))
-    }
-
-    fn queue_encoded_reply(&self, envelope: Bytes, caller: Caller) -> Result<(), SendError> {
-        let mut state = self.state.lock();
-        let position = state.place_of_reply(caller)?;
-        if !self.can_frame_at_once(&state, position, caller) {
-            return self.line_up_reply(state, position, envelope, caller);
-        }
-        state.direct.push_binary(&envelope);
-        self.count_direct(&mut state);
-        Ok(())
-    }
-
-    /// True for a reply of the actor's that nothing waits before.
-    #[inline]
-    fn can_frame_at_once(&self, state: &State, position: usize, caller: Caller) -> bool {
-        caller == Caller::Actor
-            && position == 0
-            && state.direct.has_room()
-            && !self.socket_blocked.load(Relaxed)
-    }
-
-    #[inline]
-    fn count_direct(&self, state: &mut State) {
-        state.direct_messages += 1;
-        if !state.direct.has_room() {
-            self.needs_actor.store(true, Relaxed);
-        }
-    }
-
-    #[inline(never)]
-    fn line_up_reply(
-        &self,
-        mut state: MutexGuard<'_, State>,
-        position: usize,
-        envelope: Bytes,
-        caller: Caller,
-    ) -> Result<(), SendError> {
-        if state.backlog.bytes() + cost(&envelope) > self.config.max_reply_bytes() {
-            drop(state);
-            self.close(Closing::silent(DisconnectReason::SlowReader));
-            return Err(SendError::Full);
-        }
-        state.backlog.insert(position, envelope, Kind::Reply);
-        self.settle(&mut state);
-        match caller {
-            Caller::Actor => self.needs_actor.store(true, Relaxed),
-            Caller::Elsewhere => self.wake_actor(state),
-        }
-        Ok(())
-    }
-
     fn wake_actor(&self, mut state: MutexGuard<'_, State>) {
         self.needs_actor.store(true, Relaxed);
-        if let Some(actor) = state.actor.take() {
+        if let Some(actor) = state.wakers.take_actor() {
             drop(state);
             actor.wake();
         }
     }
 
-    /// An error that nobody is left to hear still has a cause worth logging.
-    fn record(&self, error: &Error, request: &ReplyTo, sent: bool) {
-        let telemetry = &self.context.telemetry;
-        if sent {
-            self.errors_sent.fetch_add(1, Relaxed);
-            telemetry.error(|| self.origin(), error, request)
-        } else {
-            telemetry.cause(|| self.origin(), error, request)
-        }
+    fn settle(&self, state: &mut State) {
+        state.holding.settle(&self.context.memory, state.queue.heap_bytes());
     }
 }
 
-impl State {
-    /// Where in the backlog the next reply goes.
-    #[inline]
-    fn place_of_reply(&mut self, caller: Caller) -> Result<usize, SendError> {
-        let end = self.backlog.len();
-        match caller {
-            _ if self.outbound() > Outbound::Replies => Err(SendError::Offline),
-            Caller::Actor => Ok(self.login_reply_at.take().map_or(end, |at| at.min(end))),
-            Caller::Elsewhere => Ok(end),
-        }
-    }
-
-    fn outbound(&self) -> Outbound {
-        self.close.map_or(Outbound::Replies, |order| order.outbound)
+impl Drop for SharedConnection {
+    fn drop(&mut self) {
+        let holding = &mut self.state.get_mut().holding;
+        holding.set_actors(0, Waits::ForServer);
+        holding.settle(&self.context.memory, 0);
     }
 }

@@ -6,6 +6,15 @@ use crate::{
         message::{RawMessage, encode},
     },
 };
+use crate::{
+    net::transport::Output,
+    wire::{
+        error::DisconnectReason,
+        message::{Closing, SendError, ServerMessage},
+    },
+};
+use bytes::Bytes;
+use std::task::Waker;
 
 const LIMIT: usize = 200;
 
@@ -38,7 +47,7 @@ fn pushes_leave_room_for_replies_and_only_a_reply_closes() {
 }
 
 #[test]
-fn the_actors_reply_skips_the_backlog_unless_the_socket_is_blocked() {
+fn the_actors_reply_skips_the_queue_unless_the_socket_is_blocked() {
     let queue = queue();
     for blocked in [false, true] {
         queue.set_socket_blocked(blocked);
@@ -51,11 +60,14 @@ fn the_actors_reply_skips_the_backlog_unless_the_socket_is_blocked() {
 fn the_first_reason_stays_and_the_severity_only_rises() {
     let queue = queue();
     assert!(queue.close(Closing::silent(DisconnectReason::ClientClosed(None))));
-    assert_eq!(take(&queue).news.unwrap().close.unwrap().inbound, Inbound::Finish);
+    assert!(!take(&queue).news.unwrap().close.unwrap().discards_input());
     assert!(!queue.close(Closing::silent(DisconnectReason::Replaced)));
     assert!(!queue.close(Closing::silent(DisconnectReason::Idle)));
-    let CloseOrder { reason, inbound, .. } = take(&queue).news.unwrap().close.unwrap();
-    assert_eq!((reason, inbound), (DisconnectReason::ClientClosed(None), Inbound::Discard));
+    let order = take(&queue).news.unwrap().close.unwrap();
+    assert_eq!(
+        (order.reason, order.discards_input()),
+        (DisconnectReason::ClientClosed(None), true)
+    );
     assert_eq!(queue.push(&Bytes::new()), Err(SendError::Offline));
 }
 
@@ -64,7 +76,7 @@ fn an_eviction_keeps_the_fatal_error() {
     let queue = queue();
     queue.push(&Bytes::from_static(b"push")).unwrap();
     queue.close(Closing::fatal(DisconnectReason::Shutdown, ErrorCode::SERVICE_UNAVAILABLE));
-    queue.evict();
+    queue.evicted();
     let update = take(&queue);
     assert_eq!(
         (update.messages, update.news.unwrap().close.unwrap().code),

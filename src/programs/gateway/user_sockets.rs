@@ -6,9 +6,7 @@
 
 use super::ending::reconnect;
 use crate::{
-    CloseCode, DisconnectReason, UserId,
-    hub::shared::{Inbound, Outbound, SharedConnection},
-    wire::message::Closing,
+    CloseCode, DisconnectReason, UserId, hub::shared::SharedConnection, wire::message::Closing,
 };
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
@@ -104,7 +102,8 @@ impl UserSockets {
     pub(super) fn lingers(&self, user: &UserId, client: &SharedConnection, link: &Waker) -> bool {
         let state = &mut *self.0.lock();
         let Some(sockets) = state.by_user.get_mut(user) else { return false };
-        let Some(index) = sockets.iter().position(|socket| socket.client.id == client.id) else {
+        let Some(index) = sockets.iter().position(|socket| socket.client.id() == client.id())
+        else {
             return false;
         };
         let has_newer = sockets[index + 1..].iter().any(|socket| socket.stage == Stage::InUse);
@@ -152,7 +151,7 @@ impl UserSockets {
 impl State {
     fn remove(&mut self, user: &UserId, client: &SharedConnection) {
         let Some(sockets) = self.by_user.get_mut(user) else { return };
-        for socket in sockets.extract_if(.., |socket| socket.client.id == client.id) {
+        for socket in sockets.extract_if(.., |socket| socket.client.id() == client.id()) {
             self.lingering -= usize::from(socket.stage == Stage::Lingering);
         }
         if sockets.is_empty() {
@@ -173,7 +172,7 @@ impl State {
                     DisconnectReason::ClosedByRelay(CloseCode::UNAVAILABLE),
                     reconnect(),
                 );
-                socket.client.close_with(closing, Inbound::Finish, Outbound::Replies);
+                socket.client.asked_to_reconnect(closing);
                 counter!(RECONNECTS).increment(1);
             }
         }

@@ -8,7 +8,7 @@ use crate::{
     hub::{
         Registration,
         sanctions::Refusal,
-        shared::{Caller, Inbound, Outbound, SharedConnection},
+        shared::{Caller, SharedConnection},
     },
     net::transport::Upgraded,
     runtime::{
@@ -59,8 +59,7 @@ pub(crate) fn spawn<H: Handler>(
 
 /// Tells a client that is upgraded already why it is not served.
 pub(crate) async fn refuse(stream: Upgraded, shared: Arc<SharedConnection>, refusal: Refusal) {
-    shared.close(refusal.into());
-    shared.escalate(Inbound::Discard, Outbound::Queued);
+    shared.refused(refusal.into());
     let mut driver = Driver::new(stream, shared, None);
     poll_fn(|cx| driver.poll_closed(cx)).await;
 }
@@ -149,7 +148,7 @@ async fn run_hook(
 
 impl<S> Connection<S> {
     fn context(&self) -> &ServerContext {
-        &self.registration.shared.context
+        self.registration.shared.context()
     }
 
     fn origin(&self) -> Origin {

@@ -73,6 +73,6 @@ impl Forwarder {
 
 impl fmt::Debug for Forwarder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Forwarder").field("id", &self.shared.id).finish_non_exhaustive()
+        f.debug_struct("Forwarder").field("id", &self.shared.id()).finish_non_exhaustive()
     }
 }

@@ -63,12 +63,12 @@ impl<S> Connection<S> {
 
     /// The id that the hub knows this connection by.
     pub fn id(&self) -> ConnectionId {
-        self.registration.shared.id
+        self.registration.shared.id()
     }
 
     /// The client's address, behind any trusted proxies. `None` if the server was not told the peer's.
     pub fn address(&self) -> Option<IpAddr> {
-        self.registration.shared.address
+        self.registration.shared.address()
     }
 
     /// The server's hub.

@@ -1,12 +1,8 @@
 //! Requests that are answered beside the connection's other requests.
 
-use super::{
-    Connection, Responder, catching_panics,
-    permit::{Permit, Task},
-    timed_out,
-};
+use super::{Connection, Responder, catching_panics, permit::Permit, timed_out};
 use crate::{
-    hub::shared::SharedConnection,
+    hub::shared::{SharedConnection, Task},
     wire::{error::Error, message::ServerMessage},
 };
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -40,7 +36,7 @@ async fn answer(
     work: impl Future<Output = Result<ServerMessage, Error>>,
 ) {
     let mut work = Box::pin(catching_panics(work));
-    let outcome = shared.context.clock.timeout(shared.config.handler_timeout, &mut work).await;
+    let outcome = shared.context().clock.timeout(shared.config().handler_timeout, &mut work).await;
     // A destructor may panic too.
     _ = catch_unwind(AssertUnwindSafe(|| drop(work)));
     match outcome.unwrap_or_else(|_| Err(timed_out())) {

@@ -1,12 +1,8 @@
 //! A backlog that is sent beside the handler, at the client's speed.
 
-use super::{
-    Connection, catching_panics,
-    permit::{Permit, Task},
-    timed_out,
-};
+use super::{Connection, catching_panics, permit::Permit, timed_out};
 use crate::{
-    hub::shared::{Caller, SharedConnection},
+    hub::shared::{Caller, SharedConnection, Task, UserEpoch},
     wire::{
         error::{Error, ErrorCode},
         message::{ReplyTo, ServerMessage, encode},
@@ -19,7 +15,7 @@ use tracing::Instrument;
 
 /// Says how far a [`Connection::send_stream`] has got. Dropping it stops nothing.
 #[derive(Clone, Debug)]
-pub struct Sending(watch::Receiver<Progress>);
+pub struct Sending(watch::Receiver<Status>);
 
 /// Why a [`Connection::send_stream`] has ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,14 +23,14 @@ pub struct Sending(watch::Receiver<Progress>);
 pub enum StreamEnd {
     /// Every message was queued.
     Complete,
-    /// The connection has closed.
+    /// The connection has closed, or has logged in as another user.
     Closed,
     /// The stream failed, panicked, stalled or gave a message that cannot be sent. The client got this error.
     Failed(ErrorCode),
 }
 
 #[derive(Debug, Default)]
-struct Progress {
+struct Status {
     queued: usize,
     end: Option<StreamEnd>,
 }
@@ -47,24 +43,31 @@ impl<S> Connection<S> {
     /// what the stream has not yet given. An error, a panic, or a wait for one message of longer than
     /// the `handler_timeout` ends the stream, and is sent as an error that answers no request.
     /// With `max_spawned_requests` streams running, this fails with 3004.
+    ///
+    /// The stream is for the user who is logged in now. It ends if the connection logs in as another.
     pub fn send_stream<M: Into<ServerMessage>>(
         &self,
         messages: impl Stream<Item = Result<M, Error>> + Send + 'static,
     ) -> Result<Sending, Error> {
         let permit = Permit::take(&self.registration.shared, Task::Stream)?;
-        let (progress, sending) = watch::channel(Progress::default());
+        let (status, sending) = watch::channel(Status::default());
         let messages = messages.map(|message| message.map(Into::into));
+        let epoch = permit.shared.user_epoch();
         let task = async move {
             let shared = &permit.shared;
-            let end = catching_panics(send_all(shared, messages, &progress)).await.unwrap_or_else(
-                |error| {
+            let end = catching_panics(send_all(shared, epoch, messages, &status))
+                .await
+                .unwrap_or_else(|error| {
                     let code = error.code();
-                    _ = shared.fail(error, ReplyTo::default(), Caller::Elsewhere);
-                    StreamEnd::Failed(code)
-                },
-            );
+                    _ = shared.fail(error, ReplyTo::default(), Caller::ForUser(epoch));
+                    if shared.user_epoch() == epoch {
+                        StreamEnd::Failed(code)
+                    } else {
+                        StreamEnd::Closed
+                    }
+                });
             drop(permit);
-            progress.send_modify(|progress| progress.end = Some(end));
+            status.send_modify(|status| status.end = Some(end));
         };
         tokio::spawn(task.instrument(self.call_span()));
         Ok(Sending(sending))
@@ -73,18 +76,19 @@ impl<S> Connection<S> {
 
 async fn send_all(
     shared: &SharedConnection,
+    epoch: UserEpoch,
     messages: impl Stream<Item = Result<ServerMessage, Error>>,
-    progress: &watch::Sender<Progress>,
+    status: &watch::Sender<Status>,
 ) -> Result<StreamEnd, Error> {
-    let (mut messages, config) = (pin!(messages), &shared.config);
+    let (mut messages, config) = (pin!(messages), shared.config());
     loop {
-        let next = shared.context.clock.timeout(config.handler_timeout, messages.next()).await;
+        let next = shared.context().clock.timeout(config.handler_timeout, messages.next()).await;
         let Some(message) = next.map_err(|_| timed_out())? else { return Ok(StreamEnd::Complete) };
         let envelope = encode(&message?, "", config.max_envelope_bytes)?;
-        if shared.push_from_stream(&envelope).await.is_err() {
+        if shared.push_from_stream(&envelope, epoch).await.is_err() {
             return Ok(StreamEnd::Closed);
         }
-        progress.send_modify(|progress| progress.queued += 1);
+        status.send_modify(|status| status.queued += 1);
     }
 }
 
@@ -96,8 +100,8 @@ impl Sending {
 
     /// Waits for the end. Do not await it in the handler, where the client's acks would wait behind it.
     pub async fn ended(&self) -> StreamEnd {
-        let mut progress = self.0.clone();
-        let ended = progress.wait_for(|progress| progress.end.is_some()).await;
-        ended.ok().and_then(|progress| progress.end).unwrap_or(StreamEnd::Closed)
+        let mut status = self.0.clone();
+        let ended = status.wait_for(|status| status.end.is_some()).await;
+        ended.ok().and_then(|status| status.end).unwrap_or(StreamEnd::Closed)
     }
 }

@@ -54,7 +54,7 @@ struct Device {
     /// The ids and positions of the confirmations behind those.
     confirmations: VecDeque<(Bytes, u64)>,
     /// The position of the ping that is under way.
-    ping: Option<u64>,
+    ping: Option<(u64, [u8; 4])>,
     /// What it got from the mailbox, so that the relay's own copy is not passed on as well.
     resent: HashSet<Bytes>,
 }
@@ -78,7 +78,7 @@ impl Mailbox {
 
     /// Everything goes again, to this connection.
     pub(super) fn log_in(&mut self, queue: Arc<SharedConnection>) {
-        let known = self.position_of(queue.id.serial);
+        let known = self.position_of(queue.id().serial);
         if known.is_none() && queue.is_open() {
             let (next_position, unproven, confirmations, ping, resent) = Default::default();
             self.devices.reserve_exact(1);
@@ -106,7 +106,7 @@ impl Mailbox {
     }
 
     pub(super) fn forget_device(&mut self, connection: u64) {
-        self.devices.retain(|device| device.queue.id.serial != connection);
+        self.devices.retain(|device| device.queue.id().serial != connection);
     }
 
     /// Keeps a push that came on this connection's upstream socket, and queues it. It fails if
@@ -162,12 +162,15 @@ impl Mailbox {
         self.send_unsent();
     }
 
-    pub(super) fn ping_is_answered(&mut self, connection: u64) {
-        let Some(index) = self.position_of(connection) else { return };
-        if let Some(position) = self.devices[index].ping.take() {
-            self.has_read_to(index, position);
-            self.devices[index].ping_if_needed();
-        }
+    pub(super) fn pong(&mut self, connection: u64, payload: &[u8]) -> bool {
+        let Some(index) = self.position_of(connection) else { return false };
+        let Some((position, _)) = self.devices[index].ping.take_if(|(_, sent)| sent == payload)
+        else {
+            return false;
+        };
+        self.has_read_to(index, position);
+        self.devices[index].ping_if_needed();
+        true
     }
 
     /// Drops the oldest message if `is_due` says so of it.
@@ -196,7 +199,7 @@ impl Mailbox {
             return Err(SendError::Offline);
         }
         device.queue.forward(entry.push.envelope.clone(), Kind::Push)?;
-        entry.sent = Some((device.queue.id.serial, device.next_position));
+        entry.sent = Some((device.queue.id().serial, device.next_position));
         device.next_position += 1;
         if entry.push.id.is_none() {
             device.unproven.push_back((device.next_position - 1, number));
@@ -248,15 +251,16 @@ impl Mailbox {
     }
 
     fn position_of(&self, connection: u64) -> Option<usize> {
-        self.devices.iter().position(|device| device.queue.id.serial == connection)
+        self.devices.iter().position(|device| device.queue.id().serial == connection)
     }
 }
 
 impl Device {
     fn ping_if_needed(&mut self) {
         if self.ping.is_none() && !self.unproven.is_empty() {
-            self.ping = Some(self.next_position);
-            self.queue.ping_behind_backlog();
+            let payload = fastrand::u32(..).to_ne_bytes();
+            self.ping = Some((self.next_position, payload));
+            self.queue.ping_behind_queue(payload);
         }
     }
 

@@ -207,7 +207,7 @@ fn message_id(envelope: &Request) -> Option<Bytes> {
 impl Inbox {
     /// It hears of the client's acks and pongs from now on.
     pub(super) fn open(kept: Arc<Kept>, client: &SharedConnection) -> Arc<Self> {
-        let inbox = Arc::new(Self { kept, connection: client.id.serial, user: Mutex::default() });
+        let inbox = Arc::new(Self { kept, connection: client.id().serial, user: Mutex::default() });
         client.report_receipts_to(inbox.clone());
         inbox
     }
@@ -284,8 +284,8 @@ impl Receipts for Inbox {
         }
     }
 
-    fn ping_is_answered(&self) {
-        self.with_mailbox(|mailbox| mailbox.ping_is_answered(self.connection));
+    fn pong(&self, payload: &[u8]) -> bool {
+        self.with_mailbox(|mailbox| mailbox.pong(self.connection, payload)) == Some(true)
     }
 }
 

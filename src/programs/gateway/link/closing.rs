@@ -171,7 +171,7 @@ impl Link {
                     String::new()
                 };
                 let as_auth_error = matches!(self.login, Login::Asked(_) | Login::Unfinished)
-                    && !self.client.shared.is_logged_in();
+                    && self.client.shared.user().is_none();
                 let error = error.close_with(code);
                 Closing::fatal(DisconnectReason::of_handler(&error), error).answering(ReplyTo {
                     id,

@@ -2,12 +2,12 @@
 
 use super::{End, Link};
 use crate::{
-    CloseCode, DisconnectReason, Error, ErrorCode, RawMessage, SendError,
-    hub::shared::{Inbound, Kind, Outbound},
+    CloseCode, Error, ErrorCode, RawMessage, SendError,
+    hub::shared::Kind,
     net::transport::{Event, Fault},
     programs::gateway::{ending::LastWords, kept::Push},
     wire::{
-        message::{Closing, Peek, Request, encode},
+        message::{Peek, Request, encode},
         proto::{self, MessageType},
     },
 };
@@ -107,7 +107,6 @@ impl Link {
 
     /// It has time to read what is queued, and what it has sent still goes up.
     fn close_slow_client(&self) {
-        let closing = Closing::silent(DisconnectReason::ClosedByRelay(CloseCode::SLOW_READER));
-        self.client.shared.close_with(closing, Inbound::Finish, Outbound::Queued);
+        self.client.shared.fell_behind();
     }
 }

@@ -68,7 +68,7 @@ impl Link {
 
     /// No session id crosses the wire and the token must not be kept, so each connection is a session.
     pub(super) async fn log_in(&mut self, user: String, success: Request) {
-        let session = self.client.shared.id.to_string();
+        let session = self.client.shared.id().to_string();
         let user = UserId::from(if user.is_empty() { &session } else { &user });
         // A refusal has closed the client, whose handler then ends this link.
         _ = self.client.authenticate(Session::new(&user, session), success.id()).await;

@@ -197,6 +197,6 @@ impl Link {
 
     /// No client knows its connection's id, so none of its requests has this one.
     fn heartbeat_id(&self) -> String {
-        format!("gateway-{}", self.client.shared.id)
+        format!("gateway-{}", self.client.shared.id())
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Driver;
 use crate::{
-    hub::shared::Inbound,
+    hub::shared::CloseOrder,
     runtime::time::{ServedTime, Time},
     server::connection::guard::{panicked, timed_out},
     wire::error::Error,
@@ -110,7 +110,7 @@ impl Driver {
 
     pub(super) fn start_call_deadline(&mut self) {
         self.call =
-            Call::Pending { deadline: self.served_time() + self.shared.config.handler_timeout };
+            Call::Pending { deadline: self.served_time() + self.shared.config().handler_timeout };
     }
 
     /// Returns true if the call is to be cancelled.
@@ -121,6 +121,6 @@ impl Driver {
         }
         self.run_in_background(cx);
         self.call == Call::Overdue
-            || (at_shutdown == AtShutdown::Cancel && self.inbound() == Inbound::Abort)
+            || (at_shutdown == AtShutdown::Cancel && self.order.is_some_and(CloseOrder::is_abort))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Driver;
 use crate::{
-    hub::shared::{CloseOrder, Inbound, Outbound},
+    hub::shared::{CloseOrder, Task},
     net::transport::{Event, Output},
     protocol::PEEK_BYTES,
     runtime::time::ServedTime,
@@ -11,7 +11,7 @@ use crate::{
         message::{Closing, Request},
     },
 };
-use std::{mem, sync::atomic::Ordering::Acquire, time::Duration};
+use std::{mem, time::Duration};
 
 /// A closing client may take this many write timeouts over its queue, however steadily it reads.
 const CLOSING_WRITE_TIMEOUTS: u32 = 6;
@@ -95,13 +95,9 @@ impl Driver {
     pub(in crate::server::connection) fn await_responders(&mut self) {
         if self.outflow == Outflow::Open {
             self.outflow = Outflow::Owing {
-                deadline: self.served_time() + self.shared.config.handler_timeout,
+                deadline: self.served_time() + self.shared.config().handler_timeout,
             };
         }
-    }
-
-    pub(super) fn inbound(&self) -> Inbound {
-        self.order.map_or(Inbound::Finish, |order| order.inbound)
     }
 
     /// True when everything that was accepted has been handled, or is to be discarded.
@@ -109,8 +105,8 @@ impl Driver {
         if self.intake.takes_messages() || self.order.is_none() {
             return false;
         }
-        let is_idle = self.read_ahead.is_empty() && self.shared.spawned_requests.load(Acquire) == 0;
-        is_idle || self.inbound() >= Inbound::Discard
+        let is_idle = self.read_ahead.is_empty() && self.shared.running(Task::Request) == 0;
+        is_idle || self.order.is_some_and(CloseOrder::discards_input)
     }
 
     /// Decides to close. The decision goes through the send queue, and comes back as an order.
@@ -120,29 +116,28 @@ impl Driver {
 
     /// Sends nothing more. What has arrived is still read.
     pub(super) fn give_up_output(&self) {
-        let lost = Closing::silent(DisconnectReason::ConnectionLost);
-        self.shared.close_with(lost, Inbound::Finish, Outbound::Nothing);
+        self.shared.output_lost();
     }
 
     /// Takes the steps that `order` and the connection's progress allow. Returns whether there was one.
     #[cold]
     pub(super) fn follow(&mut self, order: CloseOrder) -> bool {
         let before = (self.order.replace(order), self.intake, self.outflow);
-        if order.inbound >= Inbound::Discard {
+        if order.discards_input() {
             self.discard_requests();
         } else if self.intake == Intake::Open {
             self.intake =
                 Intake::Finishing { since: self.served_time(), bytes: 0, was_empty: false };
         }
-        if order.outbound > Outbound::Replies && self.outflow.takes_frames() {
+        if !order.takes_replies() && self.outflow.takes_frames() {
             self.start_draining(order);
         }
-        let is_aborted = order.inbound == Inbound::Abort;
+        let is_aborted = order.is_abort();
         match self.outflow {
             Outflow::Ended => {}
-            _ if order.outbound == Outbound::Nothing => self.end_output(),
-            Outflow::Owing { .. } if self.shared.responders.load(Acquire) == 0 => {
-                self.shared.escalate(Inbound::Finish, Outbound::Queued);
+            _ if order.sends_nothing() => self.end_output(),
+            Outflow::Owing { .. } if self.shared.running(Task::Responder) == 0 => {
+                self.shared.replies_ended();
                 return true;
             }
             Outflow::Draining { deadline } if !self.has_more_output => {
@@ -181,7 +176,7 @@ impl Driver {
 
     /// Goes through what has been read, and returns how many messages it held.
     pub(super) fn skim(&mut self) -> usize {
-        let (receipts, mut messages) = (self.shared.receipts(), 0);
+        let (receipts, mut messages) = (self.shared.receipts().cloned(), 0);
         while let Intake::Skimming { frames_left } = &mut self.intake
             && let Some(arrival) = self.transport.next_arrival()
         {
@@ -189,7 +184,7 @@ impl Driver {
             match arrival.event {
                 _ if *frames_left == 0 => self.end_intake(Intake::Discarding),
                 Some(Event::Close(..) | Event::Fault(_)) => self.end_intake(Intake::Discarding),
-                Some(Event::Pong(payload)) => _ = self.shared.take_pong(&payload),
+                Some(Event::Pong(payload)) => _ = receipts.as_ref().map(|it| it.pong(&payload)),
                 Some(Event::Binary(envelope)) => {
                     messages += 1;
                     if let (Some(receipts), Some(request)) = (&receipts, Request::parse(envelope)) {
@@ -204,7 +199,7 @@ impl Driver {
 
     /// How long a closing client may go on being read from or written to.
     pub(super) fn closing_time(&self) -> Duration {
-        self.shared.config.write_timeout * CLOSING_WRITE_TIMEOUTS
+        self.shared.config().write_timeout * CLOSING_WRITE_TIMEOUTS
     }
 
     fn start_draining(&mut self, order: CloseOrder) {
@@ -213,7 +208,7 @@ impl Driver {
         let (now, mut time) = (self.served_time(), self.closing_time());
         // It has had its time to read, and gets only the linger to start again.
         if matches!(order.reason, DisconnectReason::SlowReader | DisconnectReason::Evicted) {
-            time = self.shared.config.linger_timeout;
+            time = self.shared.config().linger_timeout;
             self.blocked_since = self.blocked_since.map(|_| now);
         }
         self.outflow = Outflow::Draining { deadline: now + time };
@@ -234,7 +229,7 @@ impl Driver {
     }
 
     fn end_output(&mut self) {
-        self.shared.escalate(Inbound::Finish, Outbound::Nothing);
+        self.shared.output_lost();
         self.transport.output = Output::default();
         (self.outflow, self.blocked_since) = (Outflow::Ended, None);
     }
@@ -259,6 +254,7 @@ impl Driver {
             (DisconnectReason::ClientClosed(_), _) | (_, None) => "",
             (_, Some(entry)) => entry.description,
         };
-        self.transport.queue_close(order.code, self.shared.close_text().as_deref().unwrap_or(text));
+        self.transport
+            .queue_close(order.code, self.shared.take_close_text().as_deref().unwrap_or(text));
     }
 }

@@ -2,7 +2,6 @@
 
 use super::{Call, Driver, Outflow};
 use crate::{
-    hub::shared::{Inbound, Outbound},
     runtime::time::{CATCH_UP, Pause, ServedTime, Time},
     wire::{
         error::{DisconnectReason, ErrorCode},
@@ -37,7 +36,7 @@ impl Driver {
 
     /// Reads the clock, and forgives the client the time in which its socket was left unread.
     pub(in crate::server::connection) fn tick(&mut self) {
-        let (before, pause) = (self.clock.now(), self.clock.read(&self.shared.context.clock));
+        let (before, pause) = (self.clock.now(), self.clock.read(&self.shared.context().clock));
         match (mem::take(&mut self.is_parked), pause) {
             // While the actor waits, only a pause of the whole server keeps it from its socket.
             (true, Some(pause)) => self.forgive_pause(pause),
@@ -64,7 +63,7 @@ impl Driver {
             let what = format_args!(
                 "a call has blocked its thread for {length:.1?}; give such work to spawn_blocking"
             );
-            self.context().telemetry.trouble(self.shared.address, &what);
+            self.context().telemetry.trouble(self.shared.address(), &what);
         }
         self.protocol.lateness.stand_still(length);
         self.protocol.lateness.fall_behind(self.clock.now() - length);
@@ -83,7 +82,7 @@ impl Driver {
     pub(super) fn enforce_deadlines(&mut self, cx: &mut Context<'_>) -> bool {
         let Some((at, alarm)) = self.next_alarm() else { return false };
         if at > self.clock.now() {
-            let fired = self.timer.poll_fired(cx, &self.shared.context.clock, at);
+            let fired = self.timer.poll_fired(cx, &self.shared.context().clock, at);
             if fired {
                 self.tick();
             }
@@ -98,7 +97,7 @@ impl Driver {
                     ErrorCode::EXPIRED_SESSION,
                 ));
             }
-            Alarm::StopWaitingForReplies => self.shared.escalate(Inbound::Finish, Outbound::Queued),
+            Alarm::StopWaitingForReplies => self.shared.replies_ended(),
             Alarm::GiveUpOutput => self.give_up_output(),
             Alarm::CallIsOverdue => self.call = Call::Overdue,
             Alarm::LookAgain => {}
@@ -126,7 +125,7 @@ impl Driver {
                 None => Alarm::Close(DisconnectReason::SlowReader),
                 Some(_) => Alarm::GiveUpOutput,
             };
-            consider(lateness.clock_time(since + self.shared.config.write_timeout), alarm);
+            consider(lateness.clock_time(since + self.shared.config().write_timeout), alarm);
         }
         if let Some(at) = self.outflow.deadline() {
             let is_owing = matches!(self.outflow, Outflow::Owing { .. });

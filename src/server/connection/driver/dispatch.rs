@@ -2,7 +2,7 @@
 
 use super::Driver;
 use crate::{
-    hub::shared::{Caller, Inbound},
+    hub::shared::{Caller, CloseOrder, Task},
     protocol::{Incoming, Token, Verdict},
     runtime::time::Time,
     server::connection::read_ahead::{Ticket, answer_cost},
@@ -11,7 +11,6 @@ use crate::{
         message::Request,
     },
 };
-use std::sync::atomic::Ordering::Relaxed;
 
 impl Driver {
     /// The next request for a free handler, if there is one without touching the socket.
@@ -28,7 +27,7 @@ impl Driver {
         // The usual message: nothing waits before it, it is whole, and it is for the handler.
         if self.read_ahead.is_empty()
             && self.blocked_since.is_none()
-            && self.shared.config.user_rate.is_none()
+            && self.shared.config().user_rate.is_none()
             && self.takes_calls()
             && let Some(envelope) = self.transport.next_message()
         {
@@ -88,9 +87,9 @@ impl Driver {
     /// False while the next request has to wait for the client to read, or for a slot of `spawn`'s.
     #[inline]
     pub(super) fn takes_calls(&self) -> bool {
-        let config = &self.shared.config;
+        let config = self.shared.config();
         let lacks_slot = config.pace.is_some()
-            && self.shared.spawned_requests.load(Relaxed) >= config.max_spawned_requests;
+            && self.shared.running(Task::Request) >= config.max_spawned_requests;
         !lacks_slot && !self.replies_are_backed_up()
     }
 
@@ -119,7 +118,7 @@ impl Driver {
                 self.shared.close(closing);
                 self.end_intake_at_frame();
                 if let (DisconnectReason::MessageFlood, Some(hub)) = (reason, &self.hub) {
-                    hub.ban_flooder(self.shared.id);
+                    hub.ban_flooder(self.shared.id());
                 }
             }
         }
@@ -133,7 +132,7 @@ impl Driver {
 
     /// Tokens up to this time have come.
     fn due_by(&self) -> Time {
-        if self.inbound() == Inbound::Hurry { Time::MAX } else { self.clock.now() }
+        if self.order.is_some_and(CloseOrder::waives_pace) { Time::MAX } else { self.clock.now() }
     }
 
     fn ticket(&mut self, request: Request, due: Time) -> Ticket {
@@ -152,7 +151,7 @@ impl Driver {
     ///
     /// This happens at the request's turn, because the one before it may be the login.
     fn charge_user(&mut self, ticket: Ticket) -> Option<Request> {
-        let (Ticket { request, due, sent }, config) = (ticket, &self.shared.config);
+        let (Ticket { request, due, sent }, config) = (ticket, self.shared.config());
         let (Some(rate), Some(session), Some(sent)) = (config.user_rate, &self.session, sent)
         else {
             return Some(request);
@@ -161,7 +160,7 @@ impl Driver {
             return Some(request);
         }
         let now = self.clock.now();
-        let mut buckets = self.shared.context.user_buckets.lock();
+        let mut buckets = self.shared.context().user_buckets.lock();
         let token =
             self.user_limiter.take(buckets.get(&session.user, now), rate, config, sent, due, now);
         drop(buckets);

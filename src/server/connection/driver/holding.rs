@@ -49,7 +49,7 @@ impl Driver {
     #[inline]
     pub(super) fn has_room_to_read(&self) -> bool {
         let waiting = self.read_ahead.bytes() + self.unread_answers as usize;
-        waiting < self.shared.config.max_read_ahead_bytes
+        waiting < self.shared.config().max_read_ahead_bytes
             && (waiting < SMALL_BYTES || !self.context().memory.is_short())
     }
 
@@ -140,7 +140,7 @@ impl Driver {
         let reservation = &mut self.holding.get_or_insert_default().reservation;
         if matches!(reservation, Reservation::None) && may_ask {
             *reservation = Reservation::Waiting(
-                self.shared.context.memory.reserve(bytes, self.clock.running_time()),
+                self.shared.context().memory.reserve(bytes, self.clock.running_time()),
             );
         }
         if let Reservation::Waiting(waiting) = reservation

@@ -81,7 +81,7 @@ impl Driver {
         shared: Arc<SharedConnection>,
         registration: Option<&Registration>,
     ) -> Self {
-        let (clock, config) = (&shared.context.clock, &shared.config);
+        let (clock, config) = (&shared.context().clock, shared.config());
         let reader = registration.map_or_else(|| ClockReader::new(clock), |it| it.clock);
         let timer = Timer::new(clock);
         let limits = Limits {
@@ -199,6 +199,6 @@ impl Driver {
     }
 
     fn context(&self) -> &ServerContext {
-        &self.shared.context
+        &self.shared.context()
     }
 }

@@ -2,7 +2,6 @@
 
 use super::{Driver, Intake, TURN};
 use crate::{
-    hub::shared::{Inbound, Outbound},
     net::transport::{Arrival, Event, Fault, Waste},
     protocol::{Incoming, Verdict},
     wire::{error::DisconnectReason, message::Closing},
@@ -80,7 +79,7 @@ impl Driver {
                     && bytes > LAST_BYTES
                     && since + self.closing_time() <= self.served_time()
                 {
-                    self.shared.escalate(Inbound::Discard, Outbound::Queued);
+                    self.shared.closing_timed_out();
                 }
             }
             Intake::Open | Intake::Ended => {}
@@ -121,7 +120,8 @@ impl Driver {
         if self.blocked_since.is_none() {
             self.add_progress(received(self).saturating_sub(before));
         }
-        if matches!(&arrival.event, Some(Event::Pong(payload)) if self.shared.take_pong(payload)) {
+        if matches!(&arrival.event, Some(Event::Pong(payload)) if self.shared.receipts().is_some_and(|it| it.pong(payload)))
+        {
             return Some(Verdict::Ignore);
         }
         Some(match self.count_waste(&arrival) {

@@ -87,7 +87,9 @@ impl Driver {
             Poll::Pending => {}
         }
         let is_blocked = self.blocked_since.is_some();
-        self.shared.set_socket_blocked(is_blocked);
+        if is_blocked != was_blocked {
+            self.shared.set_socket_blocked(is_blocked);
+        }
         if self.has_more_output {
             self.add_work(0, written.next_multiple_of(1024));
         }
@@ -103,7 +105,7 @@ impl Driver {
             if self.blocked_since.is_some() {
                 self.unread_answers = self.unread_answers.saturating_add(2 + payload.len() as u32);
             }
-            self.shared.take_direct(&mut self.transport.output);
+            self.shared.take_own_replies(&mut self.transport.output);
             self.transport.queue_pong(payload);
         }
     }
@@ -113,7 +115,7 @@ impl Driver {
         if let Outflow::Flushing { .. } = self.outflow {
             ready!(self.transport.poll_half_close(cx))?;
             self.outflow = Outflow::Lingering {
-                deadline: self.served_time() + self.shared.config.linger_timeout,
+                deadline: self.served_time() + self.shared.config().linger_timeout,
             };
         }
         Poll::Ready(Ok(()))
