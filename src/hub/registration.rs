@@ -4,7 +4,7 @@ use super::{Hub, monitor::MonitorGuard};
 use crate::{
     hub::{
         sanctions::Refusal,
-        shared::{NewLogin, SharedConnection},
+        shared::{Login, SharedConnection},
     },
     runtime::time::ClockReader,
     wire::{
@@ -74,7 +74,7 @@ impl Hub {
         self.registry().follow_calendar(SystemTime::now());
         let expiry = lasts.map(|lasts| clock.calendar(clock.now()) + lasts.min(FARTHEST_EXPIRY));
         let login = self.registry().log_in(shared.id(), &session, || {
-            shared.logged_in(NewLogin { session: session.clone(), expiry })
+            shared.logged_in(Login { session: session.clone(), expiry })
         });
         if let Err((subject, time_left)) = login {
             return Err(refuse(shared, || subject.refusal(time_left), request));

@@ -1,6 +1,6 @@
 //! The actor's side: it takes the envelopes and the news.
 
-use super::{Backed, CloseOrder, NewLogin, SharedConnection, State, wakers::RoomWaiters};
+use super::{Backed, CloseOrder, Login, SharedConnection, State, wakers::RoomWaiters};
 use crate::net::transport::Output;
 use parking_lot::MutexGuard;
 use std::{sync::atomic::Ordering::Relaxed, task::Waker};
@@ -23,7 +23,7 @@ pub(crate) struct News {
     /// How many 3004s of the handler's count towards a ban.
     pub offences: usize,
     pub close: Option<CloseOrder>,
-    pub login: Option<Box<NewLogin>>,
+    pub login: Option<Box<Login>>,
     /// The handler was waiting for room, and some has been made.
     pub made_room_for_handler: bool,
 }

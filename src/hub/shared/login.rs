@@ -15,9 +15,9 @@ pub(crate) type Attachment = Arc<dyn Debug + Send + Sync>;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct UserEpoch(u32);
 
-/// A login that the actor has yet to learn of.
+/// A session that the hub has granted.
 #[derive(Debug)]
-pub(crate) struct NewLogin {
+pub(crate) struct Login {
     pub session: Arc<Session>,
     pub expiry: Option<CalendarTime>,
 }
@@ -26,7 +26,8 @@ pub(crate) struct NewLogin {
 pub(super) struct Identity {
     user: Option<UserId>,
     epoch: UserEpoch,
-    news: Option<Box<NewLogin>>,
+    /// The one that the actor has yet to learn of.
+    news: Option<Box<Login>>,
     attachment: Option<Attachment>,
 }
 
@@ -39,7 +40,7 @@ impl Identity {
         self.epoch
     }
 
-    pub(super) fn logged_in(&mut self, login: NewLogin) {
+    pub(super) fn logged_in(&mut self, login: Login) {
         let earlier = self.user.replace(login.session.user.clone());
         if earlier.is_some_and(|earlier| earlier != login.session.user) {
             self.epoch.0 = self.epoch.0.wrapping_add(1);
@@ -47,7 +48,7 @@ impl Identity {
         self.news = Some(Box::new(login));
     }
 
-    pub(super) fn take_news(&mut self) -> Option<Box<NewLogin>> {
+    pub(super) fn take_news(&mut self) -> Option<Box<Login>> {
         self.news.take()
     }
 

@@ -24,7 +24,7 @@ mod tests;
 pub(crate) use close_order::CloseOrder;
 pub(crate) use drain::News;
 pub(crate) use envelopes::Kind;
-pub(crate) use login::{Attachment, NewLogin, UserEpoch};
+pub(crate) use login::{Attachment, Login, UserEpoch};
 #[cfg(feature = "cli")]
 pub(crate) use receipts::Receipts;
 pub(crate) use reply::Caller;
@@ -148,7 +148,7 @@ impl SharedConnection {
         Report { user: state.identity.user().cloned(), held_bytes, errors }
     }
 
-    pub(crate) fn logged_in(&self, login: NewLogin) {
+    pub(crate) fn logged_in(&self, login: Login) {
         let mut state = self.state.lock();
         state.identity.logged_in(login);
         state.queue.expect_login_reply();

@@ -84,7 +84,7 @@ impl<H: Handler> Actor<H> {
         let mut stopwatch = driver.start_stopwatch();
         loop {
             conn.learn_of_login(driver);
-            match driver.protocol.check_in_place(&conn.request) {
+            match driver.check(&conn.request) {
                 Ok(checked) => {
                     let outcome = {
                         let span = conn.call_span();
@@ -157,7 +157,7 @@ impl<S> Connection<S> {
 
     #[inline]
     fn learn_of_login(&mut self, driver: &mut Driver) {
-        if let Some(session) = &driver.session
+        if let Some(session) = driver.session()
             && self.registration.session.as_ref().is_none_or(|known| !Arc::ptr_eq(known, session))
         {
             self.registration.session = Some(session.clone());

@@ -6,12 +6,11 @@ mod forwarder;
 mod guard;
 mod handle;
 mod handler;
+mod parts;
 mod permit;
-mod read_ahead;
 mod responder;
 mod spawn;
 mod stream;
-mod timer;
 
 pub(crate) use actor::{refuse, spawn};
 pub use forwarder::Forwarder;

@@ -3,7 +3,7 @@
 use super::Driver;
 use crate::{
     hub::shared::CloseOrder,
-    runtime::time::{ServedTime, Time},
+    runtime::time::Time,
     server::connection::guard::{panicked, timed_out},
     wire::error::Error,
 };
@@ -13,35 +13,27 @@ use std::{
     task::{Context, Poll},
 };
 
-/// The handler's call, if it did not finish at once.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Call {
-    None,
-    Pending { deadline: ServedTime },
-    Overdue,
-}
-
 /// Whether a call gives way when a shutdown runs out of time.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::server::connection) enum AtShutdown {
+pub(crate) enum AtShutdown {
     Cancel,
     Finish,
 }
 
 /// Times the handler's calls. Those that finish at once are timed together, and share their mean.
-pub(in crate::server::connection) struct Stopwatch {
+pub(crate) struct Stopwatch {
     started: Time,
     calls: u32,
 }
 
 impl Driver {
-    pub(in crate::server::connection) fn start_stopwatch(&mut self) -> Stopwatch {
+    pub(crate) fn start_stopwatch(&mut self) -> Stopwatch {
         self.resume();
         Stopwatch { started: self.clock.now(), calls: 0 }
     }
 
     /// Reads the clock, and records the calls that have finished.
-    pub(in crate::server::connection) fn finish_calls(&mut self, stopwatch: &mut Stopwatch) {
+    pub(crate) fn finish_calls(&mut self, stopwatch: &mut Stopwatch) {
         self.tick();
         self.record_calls(stopwatch);
     }
@@ -61,13 +53,13 @@ impl Driver {
     }
 
     /// [`poll_call`](Self::poll_call) for a request. A call that has to wait is timed by itself.
-    pub(in crate::server::connection) fn poll_timed_call(
+    pub(crate) fn poll_timed_call(
         &mut self,
         cx: &mut Context<'_>,
         call: Pin<&mut Option<impl Future<Output = Result<(), Error>>>>,
         stopwatch: &mut Stopwatch,
     ) -> Poll<Result<(), Error>> {
-        let has_waited = self.call != Call::None;
+        let has_waited = self.call.has_waited();
         let outcome = self.poll_call(cx, call, AtShutdown::Cancel);
         match outcome {
             Poll::Ready(_) => {
@@ -85,7 +77,7 @@ impl Driver {
     /// Polls `call`, and runs the connection while it waits. A panic or a cancellation gives 9001.
     ///
     /// The call is in an `Option` so that it can be dropped here, where a destructor's panic is caught.
-    pub(in crate::server::connection) fn poll_call(
+    pub(crate) fn poll_call(
         &mut self,
         cx: &mut Context<'_>,
         mut call: Pin<&mut Option<impl Future<Output = Result<(), Error>>>>,
@@ -104,23 +96,23 @@ impl Driver {
                 Err(timed_out())
             }
         };
-        self.call = Call::None;
+        self.call.ended();
         Poll::Ready(outcome)
     }
 
     pub(super) fn start_call_deadline(&mut self) {
-        self.call =
-            Call::Pending { deadline: self.served_time() + self.shared.config().handler_timeout };
+        self.call.waits_until(self.served_time() + self.config().handler_timeout);
     }
 
     /// Returns true if the call is to be cancelled.
     fn wait_for_call(&mut self, cx: &mut Context<'_>, at_shutdown: AtShutdown) -> bool {
         self.tick();
-        if self.call == Call::None {
+        if !self.call.has_waited() {
             self.start_call_deadline();
         }
         self.run_in_background(cx);
-        self.call == Call::Overdue
-            || (at_shutdown == AtShutdown::Cancel && self.order.is_some_and(CloseOrder::is_abort))
+        self.call.is_overdue()
+            || (at_shutdown == AtShutdown::Cancel
+                && self.lifecycle.order().is_some_and(CloseOrder::is_abort))
     }
 }

@@ -1,6 +1,6 @@
 //! A connection's time, and every deadline in it.
 
-use super::{Call, Driver, Outflow};
+use super::{Driver, Outflow};
 use crate::{
     runtime::time::{CATCH_UP, Pause, ServedTime, Time},
     wire::{
@@ -8,10 +8,12 @@ use crate::{
         message::Closing,
     },
 };
-use std::{mem, task::Context, time::Duration};
+use std::{task::Context, time::Duration};
 
 /// Work this long has kept the actor from its socket, so that messages piled up unread.
 const BLOCKING: Duration = Duration::from_millis(1);
+/// No ordinary work takes this long, and other connections on the thread notice it.
+const BLOCKING_WORTH_A_WARNING: Duration = Duration::from_secs(1);
 
 /// What happens when a time is up.
 #[derive(Clone, Copy)]
@@ -29,15 +31,15 @@ impl Driver {
     /// Reads the clock if the actor has been waiting.
     #[inline(always)]
     pub(super) fn resume(&mut self) {
-        if self.is_parked {
+        if self.turn.is_parked() {
             self.tick();
         }
     }
 
     /// Reads the clock, and forgives the client the time in which its socket was left unread.
-    pub(in crate::server::connection) fn tick(&mut self) {
+    pub(crate) fn tick(&mut self) {
         let (before, pause) = (self.clock.now(), self.clock.read(&self.shared.context().clock));
-        match (mem::take(&mut self.is_parked), pause) {
+        match (self.turn.resumed(), pause) {
             // While the actor waits, only a pause of the whole server keeps it from its socket.
             (true, Some(pause)) => self.forgive_pause(pause),
             // Its work is mostly the handler's, which may have blocked the thread.
@@ -59,7 +61,7 @@ impl Driver {
 
     #[cold]
     fn forgive_blocking(&mut self, length: Duration) {
-        if length >= Duration::from_secs(1) {
+        if length >= BLOCKING_WORTH_A_WARNING {
             let what = format_args!(
                 "a call has blocked its thread for {length:.1?}; give such work to spawn_blocking"
             );
@@ -67,10 +69,7 @@ impl Driver {
         }
         self.protocol.lateness.stand_still(length);
         self.protocol.lateness.fall_behind(self.clock.now() - length);
-        // It is no fault of the client's, but it is the call's own time.
-        if let Call::Pending { deadline } = &mut self.call {
-            *deadline = *deadline - length;
-        }
+        self.call.blocked_thread(length);
     }
 
     /// The time that deadlines go by.
@@ -91,15 +90,15 @@ impl Driver {
         match alarm {
             Alarm::Close(reason) => self.close(reason),
             Alarm::SessionEnds => {
-                self.session_ends = None;
+                self.login.expired();
                 self.shared.close(Closing::fatal(
                     DisconnectReason::SessionExpired,
                     ErrorCode::EXPIRED_SESSION,
                 ));
             }
             Alarm::StopWaitingForReplies => self.shared.replies_ended(),
-            Alarm::GiveUpOutput => self.give_up_output(),
-            Alarm::CallIsOverdue => self.call = Call::Overdue,
+            Alarm::GiveUpOutput => self.shared.output_lost(),
+            Alarm::CallIsOverdue => self.call.timed_out(),
             Alarm::LookAgain => {}
         }
         true
@@ -114,27 +113,31 @@ impl Driver {
                 first = Some((at, alarm));
             }
         };
-        if let (None, Some((at, reason))) = (self.order, self.protocol.deadline()) {
+        if let (None, Some((at, reason))) = (self.lifecycle.order(), self.protocol.deadline()) {
             consider(lateness.clock_time(at), Alarm::Close(reason));
         }
-        if let Some(at) = self.session_ends {
+        if let Some(at) = self.login.expiry() {
             consider(now + (at - self.context().clock.calendar(now)), Alarm::SessionEnds);
         }
-        if let Some(since) = self.blocked_since {
-            let alarm = match self.order {
+        if let Some(since) = self.backpressure.blocked_since() {
+            let alarm = match self.lifecycle.order() {
                 None => Alarm::Close(DisconnectReason::SlowReader),
                 Some(_) => Alarm::GiveUpOutput,
             };
-            consider(lateness.clock_time(since + self.shared.config().write_timeout), alarm);
+            consider(lateness.clock_time(since + self.config().write_timeout), alarm);
         }
-        if let Some(at) = self.outflow.deadline() {
-            let is_owing = matches!(self.outflow, Outflow::Owing { .. });
-            consider(
-                lateness.clock_time(at),
-                if is_owing { Alarm::StopWaitingForReplies } else { Alarm::GiveUpOutput },
-            );
+        match self.lifecycle.outflow() {
+            Outflow::Open | Outflow::Ended => {}
+            Outflow::Owing { deadline } => {
+                consider(lateness.clock_time(deadline), Alarm::StopWaitingForReplies)
+            }
+            Outflow::Draining { deadline }
+            | Outflow::Flushing { deadline }
+            | Outflow::Lingering { deadline } => {
+                consider(lateness.clock_time(deadline), Alarm::GiveUpOutput)
+            }
         }
-        if let Call::Pending { deadline } = self.call {
+        if let Some(deadline) = self.call.deadline() {
             consider(lateness.clock_time(deadline), Alarm::CallIsOverdue);
         }
         // What is due already waits for something else than the time.

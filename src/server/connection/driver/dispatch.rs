@@ -5,7 +5,7 @@ use crate::{
     hub::shared::{Caller, CloseOrder, Task},
     protocol::{Incoming, Token, Verdict},
     runtime::time::Time,
-    server::connection::read_ahead::{Ticket, answer_cost},
+    server::connection::parts::{Ticket, answer_cost},
     wire::{
         error::{DisconnectReason, Error, ErrorCode},
         message::Request,
@@ -15,7 +15,7 @@ use crate::{
 impl Driver {
     /// The next request for a free handler, if there is one without touching the socket.
     #[inline(always)]
-    pub(in crate::server::connection) fn next_request(&mut self) -> Option<Request> {
+    pub(crate) fn next_request(&mut self) -> Option<Request> {
         if (self.transport.needs_input() && self.read_ahead.is_empty()) || self.must_advance() {
             return None;
         }
@@ -26,14 +26,14 @@ impl Driver {
     fn take_request(&mut self) -> Option<Request> {
         // The usual message: nothing waits before it, it is whole, and it is for the handler.
         if self.read_ahead.is_empty()
-            && self.blocked_since.is_none()
-            && self.shared.config().user_rate.is_none()
+            && !self.backpressure.is_blocked()
+            && self.config().user_rate.is_none()
             && self.takes_calls()
             && let Some(envelope) = self.transport.next_message()
         {
-            self.request_bytes = envelope.len() as u32;
-            self.add_work(1, envelope.len());
-            self.messages_in += 1;
+            self.call.began(envelope.len());
+            self.turn.worked(1, envelope.len());
+            self.turn.message_received();
             match self.protocol.receive(Incoming::Binary(envelope), self.clock.now()) {
                 Verdict::Handle(request) => return Some(request),
                 unusual => self.carry_out(unusual),
@@ -53,7 +53,7 @@ impl Driver {
                 self.carry_out(verdict);
                 continue;
             } else if let Some(ticket) = self.read_ahead.pop_request(now) {
-                self.work_done += 1;
+                self.turn.worked(1, 0);
                 ticket
             } else {
                 match self.judge_next_frame()? {
@@ -67,7 +67,7 @@ impl Driver {
                 }
             };
             if let Some(request) = self.charge_user(ticket) {
-                self.request_bytes = request.envelope().len() as u32;
+                self.call.began(request.envelope().len());
                 return Some(request);
             }
         }
@@ -87,18 +87,18 @@ impl Driver {
     /// False while the next request has to wait for the client to read, or for a slot of `spawn`'s.
     #[inline]
     pub(super) fn takes_calls(&self) -> bool {
-        let config = self.shared.config();
+        let config = self.config();
         let lacks_slot = config.pace.is_some()
             && self.shared.running(Task::Request) >= config.max_spawned_requests;
-        !lacks_slot && !self.replies_are_backed_up()
+        !lacks_slot && !self.backpressure.holds_requests(|| self.context().memory.is_short())
     }
 
     /// A reply that finds no room closes the connection, so its failure needs no handling here.
     pub(super) fn carry_out(&mut self, verdict: Verdict) {
-        self.work_done += 1;
+        self.turn.worked(1, 0);
         let is_answer = matches!(verdict, Verdict::Pong(..) | Verdict::Reject(..));
-        if is_answer && self.blocked_since.is_some() && self.outflow.takes_frames() {
-            self.unread_answers = self.unread_answers.saturating_add(answer_cost(&verdict) as u32);
+        if is_answer && self.lifecycle.takes_frames() {
+            self.backpressure.answered(answer_cost(&verdict));
         }
         match verdict {
             Verdict::Ignore => {}
@@ -124,15 +124,19 @@ impl Driver {
         }
     }
 
-    /// True if output, news from the send queue or other connections come before the next message.
+    /// True if output, news from the shared connection or other connections come before the next message.
     #[inline]
     fn must_advance(&self) -> bool {
-        self.shared.needs_actor() || self.turn_is_over()
+        self.shared.needs_actor() || self.turn.is_over()
     }
 
     /// Tokens up to this time have come.
     fn due_by(&self) -> Time {
-        if self.order.is_some_and(CloseOrder::waives_pace) { Time::MAX } else { self.clock.now() }
+        if self.lifecycle.order().is_some_and(CloseOrder::waives_pace) {
+            Time::MAX
+        } else {
+            self.clock.now()
+        }
     }
 
     fn ticket(&mut self, request: Request, due: Time) -> Ticket {
@@ -152,7 +156,8 @@ impl Driver {
     /// This happens at the request's turn, because the one before it may be the login.
     fn charge_user(&mut self, ticket: Ticket) -> Option<Request> {
         let (Ticket { request, due, sent }, config) = (ticket, self.shared.config());
-        let (Some(rate), Some(session), Some(sent)) = (config.user_rate, &self.session, sent)
+        let (Some(rate), Some(session), Some(sent)) =
+            (config.user_rate, self.login.session(), sent)
         else {
             return Some(request);
         };

@@ -12,23 +12,22 @@ mod transmit;
 
 pub(super) use call::AtShutdown;
 
-use super::{read_ahead::ReadAhead, timer::Timer};
+use super::parts::{
+    Backpressure, Call, CurrentLogin, Intake, Lifecycle, MemoryClaim, Outflow, ReadAhead, Timer,
+    Turn,
+};
 use crate::{
-    hub::{
-        Hub, Registration,
-        shared::{Backed, CloseOrder, SharedConnection},
-    },
+    config::Config,
+    hub::{Hub, Registration, shared::SharedConnection},
     net::transport::{Limits, Role, Transport, Upgraded},
     protocol::{PEEK_BYTES, Protocol, UserLimiter},
-    runtime::{
-        context::ServerContext,
-        time::{CalendarTime, ClockReader, ServedTime},
+    runtime::{context::ServerContext, time::ClockReader},
+    wire::{
+        error::Error,
+        ids::Session,
+        message::{Checked, Request},
     },
-    wire::{ids::Session, message::Request},
 };
-use call::Call;
-use closing::{Intake, Outflow};
-use holding::Holding;
 use std::{
     future::poll_fn,
     pin::pin,
@@ -37,42 +36,24 @@ use std::{
 };
 use tokio::task::{coop::unconstrained, yield_now};
 
-/// The work after which other connections get their turn. A frame, an answer and a KiB are one unit each.
-const TURN: u32 = 64;
-
+/// It joins the parts, and keeps no state of its own.
 #[derive(Debug)]
 pub(super) struct Driver {
-    pub protocol: Protocol,
-    /// The latest login, which a `Forwarder` may have made without the handler's `Connection`.
-    pub session: Option<Arc<Session>>,
-    session_ends: Option<CalendarTime>,
-    user_limiter: UserLimiter,
+    shared: Arc<SharedConnection>,
     /// Where a flood is reported. `None` for a client that is only being refused.
     hub: Option<Hub>,
-    shared: Arc<SharedConnection>,
     transport: Transport,
-    order: Option<CloseOrder>,
-    intake: Intake,
-    outflow: Outflow,
+    protocol: Protocol,
+    user_limiter: UserLimiter,
+    login: CurrentLogin,
+    lifecycle: Lifecycle,
     read_ahead: ReadAhead,
     call: Call,
+    backpressure: Backpressure,
+    claim: MemoryClaim,
     clock: ClockReader,
     timer: Timer,
-    is_parked: bool,
-    /// Since when the socket has taken none of the output that waits for it.
-    blocked_since: Option<ServedTime>,
-    /// What the send queue said when it was last emptied into the transport.
-    has_more_output: bool,
-    backed: Backed,
-    /// About how much the actor has answered by itself that the client has not read.
-    unread_answers: u32,
-    /// Exists only while the memory budget has to know of this connection.
-    holding: Option<Box<Holding>>,
-    /// The size of the handler's latest request.
-    request_bytes: u32,
-    /// Data messages that the metrics have yet to count.
-    messages_in: u32,
-    work_done: u32,
+    turn: Turn,
 }
 
 impl Driver {
@@ -92,34 +73,36 @@ impl Driver {
         };
         Self {
             protocol: Protocol::new(config.clone(), clock.now()),
-            session: None,
-            session_ends: None,
             user_limiter: UserLimiter::default(),
             hub: registration.map(|registration| registration.hub.clone()),
             shared,
             transport: Transport::from_upgraded(stream, limits),
-            order: None,
-            intake: Intake::Open,
-            outflow: Outflow::Open,
+            login: CurrentLogin::default(),
+            lifecycle: Lifecycle::OPEN,
             read_ahead: ReadAhead::default(),
-            call: Call::None,
+            call: Call::default(),
+            backpressure: Backpressure::default(),
+            claim: MemoryClaim::default(),
             clock: reader,
             timer,
-            is_parked: true,
-            blocked_since: None,
-            has_more_output: false,
-            backed: Backed::NoReply,
-            unread_answers: 0,
-            holding: None,
-            request_bytes: 0,
-            messages_in: 0,
-            work_done: 0,
+            turn: Turn::default(),
         }
+    }
+
+    #[inline]
+    pub(super) fn session(&self) -> Option<&Arc<Session>> {
+        self.login.session()
+    }
+
+    /// Applies the rules that depend on the requests before this one having been handled.
+    #[inline]
+    pub(super) fn check(&self, request: &Request) -> Result<Checked, Error> {
+        self.protocol.check_in_place(request)
     }
 
     /// Runs the connection for a free handler, until there is a request or will be no more.
     pub(super) fn poll_request(&mut self, cx: &mut Context<'_>) -> Poll<Option<Request>> {
-        if self.is_parked && self.waits_only_for_input() && !self.shared.needs_actor() {
+        if self.turn.is_parked() && self.waits_only_for_input() && !self.shared.needs_actor() {
             // The clock is read after the socket.
             self.read(cx);
         }
@@ -141,7 +124,7 @@ impl Driver {
     pub(super) fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         self.resume();
         self.run_in_background(cx);
-        if self.outflow == Outflow::Ended { Poll::Ready(()) } else { Poll::Pending }
+        if self.lifecycle.outflow() == Outflow::Ended { Poll::Ready(()) } else { Poll::Pending }
     }
 
     /// Does all that can be done while the handler takes no request.
@@ -166,17 +149,16 @@ impl Driver {
             Poll::Ready(keep_going || (held_calls && self.takes_calls()))
         });
         let mut keep_going = pin!(unconstrained(round)).poll(cx) == Poll::Ready(true);
-        if self.turn_is_over() {
+        if self.turn.is_over() {
             // The socket stays unread for as long as the others' turns take.
             self.protocol.lateness.fall_behind(self.clock.now());
             // Unlike waking itself, this lets the runtime look for other ready sockets first.
             keep_going = pin!(yield_now()).poll(cx).is_ready();
         }
         if !keep_going {
-            self.work_done = 0;
             self.transport.release_buffers();
             self.report_holding();
-            self.is_parked = true;
+            self.turn.parked();
         }
         keep_going
     }
@@ -184,21 +166,19 @@ impl Driver {
     /// True for an open connection that has dealt with all that it has read.
     #[inline(always)]
     fn waits_only_for_input(&self) -> bool {
-        let holds_nothing =
-            self.holding.is_none() && self.read_ahead.is_empty() && self.unread_answers == 0;
-        holds_nothing && self.intake == Intake::Open && self.transport.needs_input()
+        let holds_nothing = self.claim.is_empty()
+            && self.read_ahead.is_empty()
+            && self.backpressure.unread_answers() == 0;
+        holds_nothing && self.lifecycle.intake() == Intake::Open && self.transport.needs_input()
     }
 
     #[inline]
-    fn add_work(&mut self, frames: usize, bytes: usize) {
-        self.work_done += (frames + bytes / 1024) as u32;
+    fn config(&self) -> &Config {
+        self.shared.config()
     }
 
-    fn turn_is_over(&self) -> bool {
-        self.work_done >= TURN
-    }
-
+    #[inline]
     fn context(&self) -> &ServerContext {
-        &self.shared.context()
+        self.shared.context()
     }
 }

@@ -1,6 +1,6 @@
 //! The way in: from the socket to the protocol's verdict.
 
-use super::{Driver, Intake, TURN};
+use super::{Driver, Intake};
 use crate::{
     net::transport::{Arrival, Event, Fault, Waste},
     protocol::{Incoming, Verdict},
@@ -28,11 +28,11 @@ impl Driver {
     }
 
     pub(super) fn read(&mut self, cx: &mut Context<'_>) -> bool {
-        let outcome = match self.intake {
-            _ if self.turn_is_over() => return false,
+        let outcome = match self.lifecycle.intake() {
+            _ if self.turn.is_over() => return false,
             Intake::Ended => return false,
             Intake::Discarding => self.transport.poll_discard(cx),
-            Intake::Skimming { .. } => self.transport.poll_fill(cx, usize::MAX),
+            Intake::ReceiptsOnly { .. } => self.transport.poll_fill(cx, usize::MAX),
             Intake::Open | Intake::Finishing { .. } => {
                 let limit = match (self.has_room_to_read(), self.transport.needs_input()) {
                     (false, _) => Poll::Pending,
@@ -48,10 +48,11 @@ impl Driver {
             Poll::Pending => return self.found_empty(),
             Poll::Ready(Ok(bytes @ 1..)) => self.count_input(bytes),
             Poll::Ready(end) => {
-                self.end_intake(Intake::Ended);
+                self.stop_reading_frames();
+                self.lifecycle.input_ended();
                 // TLS reports an end without its own goodbye this way; the output may still work.
                 if end.is_err_and(|failure| failure.kind() != io::ErrorKind::UnexpectedEof) {
-                    self.give_up_output();
+                    self.shared.output_lost();
                 } else {
                     self.close(DisconnectReason::ConnectionLost);
                 }
@@ -63,16 +64,15 @@ impl Driver {
     fn count_input(&mut self, bytes: usize) {
         // A message is judged by a time after its reading, since the process can be stopped anywhere.
         self.tick();
-        self.work_done += 1;
+        self.turn.worked(1, 0);
         self.context().telemetry.metrics.bytes_in.increment(bytes as u64);
-        match self.intake {
-            Intake::Skimming { .. } | Intake::Discarding => {
-                let messages = self.skim();
-                self.add_work(messages, bytes);
+        self.lifecycle.input_read(bytes);
+        match self.lifecycle.intake() {
+            Intake::ReceiptsOnly { .. } | Intake::Discarding => {
+                let messages = self.read_receipts();
+                self.turn.worked(messages, bytes);
             }
-            Intake::Finishing { since, bytes: before, .. } => {
-                let bytes = before.saturating_add(bytes as u32);
-                self.intake = Intake::Finishing { since, bytes, was_empty: false };
+            Intake::Finishing { since, bytes, .. } => {
                 // A client that is still there must not put off the end for ever by sending.
                 let is_there = self.disconnect_reason() != Some(DisconnectReason::ConnectionLost);
                 if is_there
@@ -90,12 +90,12 @@ impl Driver {
     fn found_empty(&mut self) -> bool {
         self.resume();
         self.protocol.lateness.catch_up(self.clock.now());
-        let Intake::Finishing { since, bytes, was_empty } = self.intake else { return false };
+        let Intake::Finishing { was_empty, .. } = self.lifecycle.intake() else { return false };
         if was_empty {
             self.stop_taking_messages();
         } else {
-            (self.intake, self.work_done) =
-                (Intake::Finishing { since, bytes, was_empty: true }, TURN);
+            self.lifecycle.input_found_empty();
+            self.turn.give_way();
         }
         was_empty
     }
@@ -103,22 +103,25 @@ impl Driver {
     /// After a frame that closes, nothing is a message any more. Abuse leaves the rest to be counted as discarded.
     pub(super) fn end_intake_at_frame(&mut self) {
         if self.shared.has_work() {
-            self.end_intake(Intake::Discarding);
+            self.stop_reading_frames();
         }
     }
 
     /// `None` if nothing more has been read, or may be.
     pub(super) fn judge_next_frame(&mut self) -> Option<Verdict> {
-        if self.transport.needs_input() || !self.intake.takes_messages() || !self.has_room_to_read()
+        if self.transport.needs_input()
+            || !self.lifecycle.takes_messages()
+            || !self.has_room_to_read()
         {
             return None;
         }
         let received =
             |driver: &Self| driver.transport.incomplete_message().map_or(0, |(bytes, _)| bytes);
         let (before, arrival) = (received(self), self.transport.next_arrival()?);
-        self.add_work(1, arrival.wire_bytes);
-        if self.blocked_since.is_none() {
-            self.add_progress(received(self).saturating_sub(before));
+        self.turn.worked(1, arrival.wire_bytes);
+        if !self.backpressure.is_blocked() {
+            let bytes = received(self).saturating_sub(before);
+            self.claim.progressed(bytes, self.clock.running_time());
         }
         if matches!(&arrival.event, Some(Event::Pong(payload)) if self.shared.receipts().is_some_and(|it| it.pong(payload)))
         {
@@ -133,7 +136,7 @@ impl Driver {
     fn judge(&mut self, arrival: Arrival) -> Verdict {
         let close = |reason| Verdict::Close(Closing::silent(reason));
         if matches!(arrival.event, Some(Event::Binary(_) | Event::Text(_) | Event::Oversized)) {
-            self.messages_in += 1;
+            self.turn.message_received();
             self.end_reservation();
         }
         let incoming = match arrival.event {

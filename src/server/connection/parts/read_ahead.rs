@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 /// It allocates only while something waits.
 #[derive(Debug, Default)]
-pub(super) struct ReadAhead(Option<Box<Lines>>);
+pub(crate) struct ReadAhead(Option<Box<Lines>>);
 
 #[derive(Debug, Default)]
 struct Lines {
@@ -17,7 +17,7 @@ struct Lines {
 
 /// A request that has passed its connection's rules.
 #[derive(Debug)]
-pub(super) struct Ticket {
+pub(crate) struct Ticket {
     pub request: Request,
     /// The time of its token.
     pub due: Time,
@@ -26,27 +26,27 @@ pub(super) struct Ticket {
 }
 
 impl ReadAhead {
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.0.is_none()
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.0.as_ref().map_or(0, |lines| lines.bytes)
     }
 
-    pub(super) fn request_count(&self) -> usize {
+    pub(crate) fn request_count(&self) -> usize {
         self.0.as_ref().map_or(0, |lines| lines.requests.len())
     }
 
-    pub(super) fn request_due(&self) -> Option<Time> {
+    pub(crate) fn request_due(&self) -> Option<Time> {
         Some(self.0.as_ref()?.requests.front()?.due)
     }
 
-    pub(super) fn answer_due(&self) -> Option<Time> {
+    pub(crate) fn answer_due(&self) -> Option<Time> {
         Some(self.0.as_ref()?.answers.front()?.0)
     }
 
-    pub(super) fn push_request(&mut self, mut ticket: Ticket) {
+    pub(crate) fn push_request(&mut self, mut ticket: Ticket) {
         let lines = self.0.get_or_insert_default();
         // One whose token is there, from another bucket perhaps, still keeps its place.
         if let Some((due, _)) = lines.answers.back() {
@@ -58,26 +58,26 @@ impl ReadAhead {
     }
 
     /// For the next request, when it has to wait for its user's token.
-    pub(super) fn put_back(&mut self, mut ticket: Ticket) {
+    pub(crate) fn put_back(&mut self, mut ticket: Ticket) {
         let lines = self.0.get_or_insert_default();
         ticket.request.detach();
         lines.bytes += ticket.cost();
         lines.requests.push_front(ticket);
     }
 
-    pub(super) fn pop_request(&mut self, now: Time) -> Option<Ticket> {
+    pub(crate) fn pop_request(&mut self, now: Time) -> Option<Ticket> {
         let ticket = self.0.as_mut()?.requests.pop_front_if(|ticket| ticket.due <= now)?;
         self.forget(ticket.cost());
         Some(ticket)
     }
 
-    pub(super) fn push_answer(&mut self, due: Time, verdict: Verdict) {
+    pub(crate) fn push_answer(&mut self, due: Time, verdict: Verdict) {
         let lines = self.0.get_or_insert_default();
         lines.bytes += answer_cost(&verdict);
         lines.answers.push_back((due, verdict));
     }
 
-    pub(super) fn pop_answer(&mut self, now: Time) -> Option<Verdict> {
+    pub(crate) fn pop_answer(&mut self, now: Time) -> Option<Verdict> {
         let (_, verdict) = self.0.as_mut()?.answers.pop_front_if(|(due, _)| *due <= now)?;
         self.forget(answer_cost(&verdict));
         Some(verdict)
@@ -103,7 +103,7 @@ impl Ticket {
 }
 
 /// About what an answer takes, while it waits and when it is queued.
-pub(super) fn answer_cost(verdict: &Verdict) -> usize {
+pub(crate) fn answer_cost(verdict: &Verdict) -> usize {
     let id_bytes = match verdict {
         Verdict::Reject(request, _) => request.id.len(),
         Verdict::Pong(id, _) => id.len(),

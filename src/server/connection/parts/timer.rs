@@ -5,21 +5,21 @@ use std::{pin::Pin, task::Context};
 use tokio::time::{Sleep, sleep_until};
 
 #[derive(Debug)]
-pub(super) struct Timer {
+pub(crate) struct Timer {
     sleep: Pin<Box<Sleep>>,
     /// `None` unless `sleep` will wake the actor.
     set_for: Option<Time>,
 }
 
 impl Timer {
-    pub(super) fn new(clock: &Clock) -> Self {
+    pub(crate) fn new(clock: &Clock) -> Self {
         Self { sleep: Box::pin(sleep_until(clock.instant_of(Time::ZERO))), set_for: None }
     }
 
     /// Arranges a wake-up by `deadline`, and returns true if one has come.
     ///
     /// Every message moves the idle deadline, so a timer that is too early is left to fire.
-    pub(super) fn poll_fired(
+    pub(crate) fn poll_fired(
         &mut self,
         cx: &mut Context<'_>,
         clock: &Clock,
