@@ -57,7 +57,8 @@ impl Hub {
         }))
     }
 
-    /// The limits that the hub was made with. They are in force until [`set_config`](Self::set_config).
+    /// The limits that the hub was made with. It does not follow [`set_config`](Self::set_config).
+    #[deprecated(since = "0.1.1", note = "use `current_config`, which follows `set_config`")]
     pub fn config(&self) -> &Config {
         &self.context().first_config
     }

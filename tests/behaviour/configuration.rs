@@ -88,7 +88,7 @@ fn an_expired_certificate_loads_with_a_warning() {
 fn the_limits_in_force_can_be_read() {
     let relay =
         crate::harness::Relay::new(Config::builder().max_envelope_bytes(1 << 20).pace(SECOND));
-    let config = relay.hub().config();
+    let config = relay.hub().current_config();
     assert_eq!(
         (config.max_queued_bytes(), config.pace(), config.user_rate()),
         (16 << 20, Some(SECOND), None)

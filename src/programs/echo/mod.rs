@@ -106,7 +106,8 @@ impl Program for Echo {
             routes = playground::routes(hub.clone());
             tracing::info!("playground at {}://{address}/", server.scheme("http"));
         }
-        let login = if hub.config().login_required() { LoginMode::Any } else { LoginMode::None };
+        let login =
+            if hub.current_config().login_required() { LoginMode::Any } else { LoginMode::None };
         Ok((Echo(login), routes))
     }
 }

@@ -69,7 +69,7 @@ impl Gateway {
     async fn new(flags: &Flags, hub: &Hub, upstream: Upstream) -> Result<Self, Failure> {
         let keep_for = Some(flags.redeliver).filter(|time| !time.is_zero());
         let is_keeping = keep_for.is_some() || flags.state_file.is_some();
-        let kept = is_keeping.then(|| Kept::start(keep_for, hub.config().memory_budget()));
+        let kept = is_keeping.then(|| Kept::start(keep_for, hub.current_config().memory_budget()));
         let state_file = match (&flags.state_file, &kept) {
             (Some(path), Some(kept)) => Some(StateFile::open(path, hub, kept.clone()).await?),
             _ => None,

@@ -130,10 +130,13 @@ async fn serve<P: Program>(
         }
     }
     machine::log_budget(
-        server.hub().config().memory_budget(),
+        server.hub().current_config().memory_budget(),
         settings.sources.is_set("memory_budget"),
     );
-    raise_descriptor_limit(server.hub().config().max_connections() as u64, P::SOCKETS_PER_CLIENT);
+    raise_descriptor_limit(
+        server.hub().current_config().max_connections() as u64,
+        P::SOCKETS_PER_CLIENT,
+    );
     let (hub, keeper) = (server.hub().clone(), program.clone());
     heap::keep_trimming(move || (hub.counts(), keeper.kept_bytes()));
     let signals = Signals::listen()?;
