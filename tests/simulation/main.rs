@@ -1,6 +1,7 @@
 //! The real server and gateway on simulated time and a simulated network, in random scenes that a seed repeats.
 //!
 //! `SEEDS=0..20000 cargo test --release --test simulation` runs more, and `SEEDS=7` runs one.
+//! `SCENE=turn` runs the written scenes that have this in their name.
 
 /// One of the values, by their weights.
 macro_rules! pick {
@@ -9,6 +10,9 @@ macro_rules! pick {
         $(if { sum += $weight; draw < sum } { $value } else)+ { unreachable!() }
     }};
 }
+
+#[macro_use]
+mod seed;
 
 mod frame_reader;
 #[path = "../support/frames.rs"]
@@ -21,16 +25,15 @@ mod server;
 
 #[test]
 fn the_server_keeps_its_promises() {
-    // In this one an overloaded runtime keeps a connection waiting for its next turn.
-    runner::check(server::simulate, (0..40).chain([10361]).collect());
+    runner::check::<server::Scene>();
 }
 
 #[test]
 fn the_gateway_delivers_what_its_relay_has_let_go_of() {
-    runner::check(gateway::simulate, (0..8).collect());
+    runner::check::<gateway::Scene>();
 }
 
 #[test]
 fn a_seed_gives_the_same_run_again() {
-    runner::check_repeatable(server::simulate);
+    runner::check_repeatable::<server::Scene>();
 }

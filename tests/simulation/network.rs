@@ -2,8 +2,7 @@
 //!
 //! turmoil bounds its buffers in segments and not in bytes, so it cannot show a slow reader.
 
-use crate::{heap::outside, runner::now};
-use fastrand::Rng;
+use crate::{heap::outside, runner::now, seed::Seed};
 use parking_lot::{Mutex, MutexGuard};
 use std::{
     io,
@@ -32,13 +31,14 @@ impl Path {
         Self { buffer_bytes, bytes_per_second: Self::FAST, stall: Duration::ZERO..Duration::ZERO }
     }
 
-    pub fn random(rng: &mut Rng, from: Duration) -> Self {
-        let mut path = Self::clear(pick!(rng, 3 => 64 << 10, 1 => 16 << 10, 1 => 256 << 10));
-        path.bytes_per_second = pick!(rng, 8 => Self::FAST, 1 => 300_000, 1 => 20_000);
-        let start = from + Duration::from_millis(rng.u64(..10_000));
-        let length = pick!(rng, 30 => 0, 4 => rng.u64(1..8), 2 => rng.u64(8..50), 1 => 100_000);
-        path.stall = start..start + Duration::from_secs(length);
-        path
+    pub fn random(seed: Seed, from: Duration) -> Self {
+        let start = from + Duration::from_millis(seed.stream("stall's start").u64(..10_000));
+        let length = choose!(seed, "stall", |rng| 30 => 0, 4 => rng.u64(1..8), 2 => rng.u64(8..50), 1 => 100_000);
+        Self {
+            buffer_bytes: choose!(seed, "buffer", 3 => 64 << 10, 1 => 16 << 10, 1 => 256 << 10),
+            bytes_per_second: choose!(seed, "speed", 8 => Self::FAST, 1 => 300_000, 1 => 20_000),
+            stall: start..start + Duration::from_secs(length),
+        }
     }
 
     pub fn is_clear(&self) -> bool {

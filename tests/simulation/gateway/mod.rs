@@ -9,7 +9,8 @@ mod relay;
 use crate::{
     frames,
     network::{self, Path, Wire},
-    runner::{MS, SECOND, TICK, fault, now, trace},
+    runner::{MS, SECOND, Simulation, TICK, fault, now, trace},
+    seed::Seed,
 };
 use fastrand::Rng;
 use parking_lot::Mutex;
@@ -56,7 +57,27 @@ struct World {
     now: Duration,
 }
 
-pub async fn simulate(seed: u64) {
+pub struct Scene(u64);
+
+impl Simulation for Scene {
+    fn random(seed: Seed) -> Self {
+        Self(seed.0)
+    }
+
+    fn usual_seeds() -> Vec<u64> {
+        (0..8).collect()
+    }
+
+    fn written() -> Vec<(String, Self)> {
+        Vec::new()
+    }
+
+    async fn run(self) {
+        simulate(self.0).await;
+    }
+}
+
+async fn simulate(seed: u64) {
     let (mut rng, folder) = (Rng::with_seed(seed), tempfile::tempdir().unwrap());
     let flags = vec![
         "--redeliver=1d".to_owned(),

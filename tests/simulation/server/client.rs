@@ -37,6 +37,8 @@ pub struct Client {
     /// How many of them have arrived.
     pub arrived: usize,
     pub answered: usize,
+    /// How many `MESSAGE_RECEIVE`s the server has written.
+    pub received: usize,
     pub fatal: Option<(Duration, i32)>,
     pub close: Option<(Duration, u16)>,
     /// When it stopped listening.
@@ -61,6 +63,7 @@ impl Client {
             messages: Vec::new(),
             arrived: 0,
             answered: 0,
+            received: 0,
             fatal: None,
             close: None,
             left: None,
@@ -109,6 +112,14 @@ impl Client {
         if self.left.is_none() && self.posts == self.habits.count && self.unsent.is_empty() {
             self.leave(tcp, now);
         }
+    }
+
+    /// True while it sends faster than the rate by its own schedule, or what it has sent is still under way.
+    pub fn has_backlog(&self) -> bool {
+        let is_hasty =
+            self.habits.gap < SECOND / super::scene::RATE && self.posts < self.habits.count;
+        let next = self.messages.get(self.arrived);
+        is_hasty || next.is_some_and(|message| message.end != usize::MAX)
     }
 
     /// The calm spell begins: it sends nothing new, and reads all that comes, at full speed.
@@ -239,6 +250,7 @@ impl Client {
 
     fn note(&mut self, envelope: Envelope, now: Duration) {
         assert!(self.fatal.is_none(), "an envelope follows the fatal error");
+        self.received += usize::from(envelope.r#type() == MessageType::MessageReceive);
         let (code, is_fatal) = match envelope.r#type() {
             MessageType::Error => {
                 let error = proto::Error::decode(envelope.payload).unwrap();

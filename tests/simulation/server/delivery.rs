@@ -93,6 +93,18 @@ fn check_ending(world: &World, client: &Client, seen: &Seen) {
     if error_before.is_some() && client.fatal.map(|(_, code)| code) != error_before {
         fault("1: a Close frame without its fatal error", about, "");
     }
+    // Only an eviction drops what is queued and still sends a Close frame.
+    let accepted = seen.accepted + seen.sending.as_ref().map_or(0, |sending| sending.queued());
+    if client.close.is_some()
+        && client.received < accepted
+        && world.scene.settings.budget > 100 << 20
+    {
+        fault(
+            "1: a queued envelope is dropped at a close",
+            about,
+            format_args!("{} of {accepted}", client.received),
+        );
+    }
     let longest_block = client.wire.lock().longest_block;
     let reason = seen.ended.map(|(_, reason)| reason);
     if reason == Some(SlowReader) && longest_block < 10 * SECOND - 2 * TICK {

@@ -9,7 +9,7 @@ use crate::{
 use futures::FutureExt;
 use parking_lot::Mutex;
 use sovereign_envelope::{
-    ClientMessage, Connection, DisconnectReason, Error, Handler, RawMessage, Session,
+    ClientMessage, Connection, DisconnectReason, Error, Handler, RawMessage, Sending, Session,
     proto::{self, MessageType},
 };
 use std::time::Duration;
@@ -22,6 +22,9 @@ pub struct Seen {
     pub calls: Vec<(usize, Duration)>,
     /// Requests whose reply has yet to be made.
     pub running: usize,
+    /// Envelopes that the connection has accepted from the handler.
+    pub accepted: usize,
+    pub sending: Option<Sending>,
     pub logged_in: Option<Duration>,
     pub ended: Option<(Duration, DisconnectReason)>,
 }
@@ -76,15 +79,20 @@ impl Handler for Relay {
             Style::Busy if is_first => spin(4 * SECOND).await,
             Style::Forwarding if is_first => {
                 let push = frames::envelope(MessageType::MessageReceive, "", &[0; 1000]);
-                while conn.forwarder().forward(&push).is_ok() {}
+                while conn.forwarder().forward(&push).is_ok() {
+                    self.seen.lock()[client].accepted += 1;
+                }
             }
             Style::Streaming if is_first => {
                 let row = |_| Ok(RawMessage::new(MessageType::MessageReceive, vec![0; 1000]));
-                conn.send_stream(futures::stream::iter((0..2000).map(row)))?;
+                let sending = conn.send_stream(futures::stream::iter((0..2000).map(row)))?;
+                self.seen.lock()[client].sending = Some(sending);
             }
             _ => {}
         }
-        Ok(conn.reply(reply())?)
+        conn.reply(reply())?;
+        self.seen.lock()[client].accepted += 1;
+        Ok(())
     }
 
     async fn on_disconnect(&self, conn: &mut Connection<usize>, reason: DisconnectReason) {

@@ -4,18 +4,23 @@ mod client;
 mod delivery;
 mod handler;
 mod memory;
+mod random;
 mod rate;
 mod scene;
+mod written;
+
+pub use scene::Scene;
 
 use crate::{
     heap::{self, outside},
     network,
-    runner::{SECOND, TICK, now, trace},
+    runner::{SECOND, Simulation, TICK, now, trace},
+    seed::{Seed, covering},
 };
 use client::Client;
 use handler::{Relay, Seen};
 use parking_lot::Mutex;
-use scene::{Event, Scene};
+use scene::Event;
 use sovereign_envelope::Server;
 use std::{ops::Range, sync::Arc, time::Duration};
 use tokio::{
@@ -50,8 +55,26 @@ struct Watch {
     long_block: Option<Duration>,
 }
 
-pub async fn simulate(seed: u64) {
-    let mut world = outside(|| World::new(seed));
+impl Simulation for Scene {
+    fn random(seed: Seed) -> Self {
+        random::scene(seed)
+    }
+
+    fn usual_seeds() -> Vec<u64> {
+        covering(40, random::describe)
+    }
+
+    fn written() -> Vec<(String, Self)> {
+        written::scenes()
+    }
+
+    async fn run(self) {
+        simulate(self).await;
+    }
+}
+
+async fn simulate(scene: Scene) {
+    let mut world = outside(|| World::new(scene));
     let relay = Relay { work: world.scene.work, seen: world.seen.clone() };
     let (server, at_start) = (Server::new(world.scene.settings.config(), relay), heap::in_use());
     while world.now < END && !(world.is_over() && server.hub().counts().connections == 0) {
@@ -79,8 +102,7 @@ pub async fn simulate(seed: u64) {
 }
 
 impl World {
-    fn new(seed: u64) -> Self {
-        let mut scene = Scene::random(&mut fastrand::Rng::with_seed(seed));
+    fn new(mut scene: Scene) -> Self {
         scene.clients.sort_by_key(|habits| habits.starts);
         let about =
             format!("{:?} {:?}, {} clients", scene.settings, scene.work, scene.clients.len());

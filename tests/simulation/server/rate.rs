@@ -1,4 +1,8 @@
 //! The third promise: the rate is the rate.
+//!
+//! The handler's calls must fit a token bucket if each message counts from the earliest time that is
+//! the server's fault. That is the start of the server's delay, until the client has truly sent and
+//! delivered all that it had piled up, which the client knows and the server can only guess.
 
 use super::{
     World,
@@ -10,7 +14,7 @@ use crate::runner::{MS, SECOND, TICK, fault};
 use sovereign_envelope::DisconnectReason::{Banned, FrameFlood, MessageFlood};
 use std::time::Duration;
 
-/// How long after the server has caught up a backlog may still be on its way.
+/// The contract's "second or two" for which a backlog's credit outlasts it.
 const ON_ITS_WAY: Duration = Duration::from_millis(2_500);
 
 /// Follows for how long the server has left a client's bytes unread.
@@ -25,10 +29,7 @@ pub struct Lateness {
 impl Lateness {
     pub fn before_step(&mut self, client: &Client, seen: &Seen, since: Duration, is_paused: bool) {
         let tcp = client.wire.lock();
-        let recent = client.messages[..client.arrived].iter().rev();
-        let recent =
-            recent.take_while(|it| it.arrived >= Some(since.saturating_sub(SECOND))).take(40);
-        let is_catching_up = self.behind.is_some() && recent.count() > RATE as usize + 3;
+        let is_catching_up = self.behind.is_some() && client.has_backlog();
         let is_unread = tcp.inbound.read < tcp.inbound.arrived || tcp.blocked_since.is_some();
         let is_waiting = client.arrived.checked_sub(1).is_some_and(|last| {
             client.messages[last].answer.is_none()
