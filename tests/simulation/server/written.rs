@@ -21,6 +21,8 @@ pub fn scenes() -> Vec<(String, Scene)> {
         ("an overloaded runtime keeps connections waiting for their turn".into(), overload()),
         ("credit for a pause is not kept for a later rush".into(), rush_after_pause()),
         ("a stalled uplink is no flood".into(), stalled_uplink()),
+        ("a reply takes a steady reader longer than the write timeout".into(), trickling_reader()),
+        ("a crowd sends far ahead of a slow handler".into(), crowd_ahead_of_handler()),
     ];
     for style in [Style::Quick, Style::Spawning(300 * MS), Style::Forwarding, Style::Streaming] {
         for (event, leaving) in [
@@ -72,6 +74,24 @@ fn stalled_uplink() -> Scene {
     let up = Path { stall: SECOND..40 * SECOND, ..Path::clear(64 << 10) };
     let habits = Habits { count: 1200, gap: 35 * MS, up, ..Habits::bystander(0) };
     Scene { settings: ROOMY, work: QUICK, events: Vec::new(), clients: vec![habits] }
+}
+
+fn trickling_reader() -> Scene {
+    let (reading, down) = (Reading::BytesPerSecond(4000), Path::clear(16 << 10));
+    let habits = Habits { count: 2, reading, down, ..Habits::bystander(0) };
+    let work = Work { reply_bytes: Some(60_000), ..QUICK };
+    Scene { settings: ROOMY, work, events: Vec::new(), clients: vec![habits] }
+}
+
+fn crowd_ahead_of_handler() -> Scene {
+    let habits =
+        Habits { count: 100, bytes: 3000, sized: usize::MAX, gap: 0 * MS, ..Habits::bystander(0) };
+    Scene {
+        settings: Settings { budget: 256 << 10, pace: Some(10 * SECOND), ..ROOMY },
+        work: Work { style: Style::Slow(1, 50 * MS), ..QUICK },
+        events: Vec::new(),
+        clients: habits.copies(20, 1, 0 * MS).collect(),
+    }
 }
 
 fn close_with_queue(style: Style, event: Option<Event>, leaving: Leaving) -> Scene {
