@@ -111,7 +111,13 @@ impl Hub {
     /// The ban that follows a flood. The flooder's actor does not wait for the cluster.
     pub(crate) fn ban_flooder(&self, connection: ConnectionId) {
         let Some(subject) = self.registry().offender(connection) else { return };
-        let decide = || self.registry().ban_at_least(subject, self.context().config().ban_duration);
+        let decide = || {
+            self.registry().ban_at_least(
+                subject,
+                self.context().config().ban_duration,
+                "Sent too many messages",
+            )
+        };
         match self.cluster() {
             Some(cluster) => cluster.store_later(decide),
             None => _ = decide(),
@@ -137,7 +143,7 @@ impl Hub {
         in_force: bool,
         lasts: Duration,
     ) -> Result<(), SanctionError> {
-        let decide = || self.registry().issue(subject, in_force, lasts);
+        let decide = || self.registry().issue(subject, in_force, lasts, "");
         match self.cluster() {
             Some(cluster) => cluster.store(decide).await.map_err(SanctionError::NotStored)?,
             None => _ = decide(),

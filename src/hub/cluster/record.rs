@@ -70,6 +70,7 @@ pub(super) fn read(value: &[u8]) -> Option<Sanction> {
         lasts: Duration::from_millis(record.lasts_ms),
         in_force: record.in_force,
         ends_logins_before: record.ends_logins_before_us.map(Timestamp),
+        reason: Box::default(),
     })
 }
 

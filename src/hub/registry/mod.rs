@@ -54,6 +54,15 @@ struct Tables {
     /// A shutdown is near, so a load balancer should send nobody new.
     draining: bool,
     addresses: AddressLimiter,
+    observer: Option<Observer>,
+}
+
+struct Observer(Box<dyn Fn(&Sanction) + Send + Sync>);
+
+impl std::fmt::Debug for Observer {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Observer")
+    }
 }
 
 /// How much this node holds.
@@ -78,6 +87,7 @@ impl Registry {
             availability: Availability::Serving,
             draining: false,
             addresses: AddressLimiter::new(&context.clock),
+            observer: None,
         };
         let node = RandomState::new().hash_one(std::process::id());
         Self {
@@ -194,15 +204,26 @@ impl Registry {
     }
 
     /// Makes a decision on `subject`, and enforces it.
-    pub(crate) fn issue(&self, subject: Subject, in_force: bool, lasts: Duration) -> Sanction {
-        self.tables.write().issue(subject, in_force, lasts)
+    pub(crate) fn issue(
+        &self,
+        subject: Subject,
+        in_force: bool,
+        lasts: Duration,
+        reason: &str,
+    ) -> Sanction {
+        self.tables.write().issue(subject, in_force, lasts, reason)
     }
 
     /// Like `issue`, unless a longer ban is in force.
-    pub(crate) fn ban_at_least(&self, subject: Subject, lasts: Duration) -> Option<Sanction> {
+    pub(crate) fn ban_at_least(
+        &self,
+        subject: Subject,
+        lasts: Duration,
+        reason: &str,
+    ) -> Option<Sanction> {
         let mut tables = self.tables.write();
         (tables.sanctions.time_left(&subject) <= Some(lasts))
-            .then(|| tables.issue(subject, true, lasts))
+            .then(|| tables.issue(subject, true, lasts, reason))
     }
 
     /// Enforces a stored decision, unless a later one is known. This node's `unsaved` one does not count.
@@ -226,14 +247,10 @@ impl Registry {
         self.tables.read().sanctions.decisions().cloned().collect()
     }
 
+    /// Has `report` called with each decision that this node makes from now on, in their order.
     #[cfg(feature = "cli")]
-    pub(crate) fn bans(&self) -> Vec<(Subject, tokio::time::Instant)> {
-        self.tables
-            .read()
-            .sanctions
-            .in_force(None)
-            .map(|(subject, ends)| (subject.clone(), ends))
-            .collect()
+    pub(crate) fn report_sanctions_to(&self, report: impl Fn(&Sanction) + Send + Sync + 'static) {
+        self.tables.write().observer = Some(Observer(Box::new(report)));
     }
 
     /// Whom a ban for this connection's conduct falls on, if anyone.
@@ -252,9 +269,19 @@ impl Tables {
         None
     }
 
-    fn issue(&mut self, subject: Subject, in_force: bool, lasts: Duration) -> Sanction {
-        let sanction = self.sanctions.draft(subject, in_force, lasts);
+    fn issue(
+        &mut self,
+        subject: Subject,
+        in_force: bool,
+        lasts: Duration,
+        reason: &str,
+    ) -> Sanction {
+        let sanction =
+            Sanction { reason: reason.into(), ..self.sanctions.draft(subject, in_force, lasts) };
         self.enforce(&sanction, lasts);
+        if let Some(Observer(report)) = &self.observer {
+            report(&sanction);
+        }
         sanction
     }
 

@@ -46,6 +46,7 @@ mod tests {
             lasts: Duration::from_secs(lasts),
             in_force,
             ends_logins_before: None,
+            reason: Box::default(),
         }
     }
 

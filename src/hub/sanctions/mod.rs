@@ -15,6 +15,10 @@ use crate::wire::{
 };
 use std::time::{Duration, SystemTime};
 
+/// The length of a ban that has no end.
+#[cfg(feature = "cli")]
+pub(crate) const FOR_GOOD: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
 /// Whom a sanction keeps out, and so of which kind it is.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Subject {
@@ -36,6 +40,8 @@ pub(crate) struct Sanction {
     /// When an account that is enabled again had been disabled. A node that missed that still ends
     /// the logins from before, and only those.
     pub ends_logins_before: Option<Timestamp>,
+    /// For the operator. It does not cross nodes, and no client is told it.
+    pub reason: Box<str>,
 }
 
 /// Microseconds since 1970, which nodes can compare.

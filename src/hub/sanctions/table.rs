@@ -28,6 +28,7 @@ impl SanctionTable {
             lasts,
             in_force,
             ends_logins_before: None,
+            reason: Box::default(),
         };
         if let Some((known, _)) = self.rows.get(&sanction.subject) {
             sanction.supersede(known);

@@ -37,20 +37,52 @@ impl SharedConnection {
         envelope: &Bytes,
         epoch: UserEpoch,
     ) -> Result<(), SendError> {
-        let window = || if self.context.memory.is_short() { SMALL_BYTES } else { STREAM_WINDOW };
-        self.push_within(envelope, epoch, window).await
+        self.push_within(envelope, epoch, || self.stream_window()).await
     }
 
-    /// Queues an envelope that another server has made. It may use the whole queue.
+    /// Queues one of a backlog of another server's, if little is queued.
+    #[cfg(feature = "cli")]
+    pub(crate) fn offer(&self, envelope: &Bytes) -> Result<(), SendError> {
+        let mut state = self.state.lock();
+        if !state.close.is_open() {
+            return Err(SendError::Offline);
+        }
+        self.check_room(&state, envelope, self.stream_window() + cost(envelope))?;
+        state.queue.note_forwarding();
+        self.append(state, envelope.clone(), Kind::Push);
+        Ok(())
+    }
+
+    /// Waits until the client has been given everything, or is closing.
+    #[cfg(feature = "cli")]
+    pub(crate) async fn flushed(&self) {
+        loop {
+            let room = self.room.notified();
+            {
+                let mut state = self.state.lock();
+                if state.queue.is_flushed() || !state.close.is_open() {
+                    return;
+                }
+                state.wakers.wait_for_room();
+            }
+            room.await;
+        }
+    }
+
+    /// Queues an envelope that another server has made. It may use the whole queue, and more if it is alone.
     pub(crate) fn forward(&self, envelope: Bytes, kind: Kind) -> Result<(), SendError> {
         let mut state = self.state.lock();
         if !state.close.takes_replies() {
             return Err(SendError::Offline);
         }
-        self.check_room(&state, &envelope, self.config.max_queued_bytes())?;
+        self.check_room(&state, &envelope, self.config.max_queued_bytes().max(cost(&envelope)))?;
         state.queue.note_forwarding();
         self.append(state, envelope, kind);
         Ok(())
+    }
+
+    fn stream_window(&self) -> usize {
+        if self.context.memory.is_short() { SMALL_BYTES } else { STREAM_WINDOW }
     }
 
     async fn push_within(

@@ -236,6 +236,14 @@ impl Transport {
         }
     }
 
+    /// Raises the size limit, from the next message on.
+    #[cfg(feature = "cli")]
+    pub(crate) fn allow_at_least(&mut self, message_bytes: usize) {
+        if message_bytes > self.limits.message_bytes && !self.is_decoding() {
+            self.limits.message_bytes = message_bytes;
+        }
+    }
+
     /// Throws away what has been read.
     pub fn forget_input(&mut self) {
         (self.decoder, self.needs_input) = (None, true);

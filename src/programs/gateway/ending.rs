@@ -87,9 +87,11 @@ fn with_status(code: ErrorCode, status: StatusCode, message: &'static str) -> Er
     entry.into()
 }
 
-/// For a client that the relay may have forgotten.
-pub fn reconnect() -> Error {
-    Error::new(ErrorCode::SERVICE_UNAVAILABLE).with_message("Please connect again")
+/// For a request that cannot go up, because the client is to work off what is kept for it first.
+pub fn behind() -> Error {
+    Error::new(ErrorCode::RATE_LIMITED)
+        .with_message("Read what waits for you first")
+        .with_random_retry_after()
 }
 
 pub fn unavailable() -> Error {

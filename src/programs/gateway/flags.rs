@@ -17,6 +17,8 @@ const PACE: Duration = Duration::from_secs(10);
 const MAX_QUEUED_BYTES: usize = 16 * 1024 * 1024;
 /// Longer than a tunnel. The memory budget deals with those who hold too much for that long.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(90);
+/// The least memory budget, which is what it would default to.
+const LEAST_KEPT_BYTES: usize = 64 * 1024;
 
 pub(in crate::programs) struct Flags {
     pub upstream: Option<String>,
@@ -28,6 +30,7 @@ pub(in crate::programs) struct Flags {
     pub redeliver: Duration,
     pub one_socket_per_user: bool,
     pub state_file: Option<PathBuf>,
+    pub max_kept_bytes: Option<usize>,
     pub metrics: MetricsAt,
 }
 
@@ -57,7 +60,8 @@ impl settings::Flags for Flags {
         Key::text("login", "MODE", "Whether clients log in over the WebSocket: required or none [default: required]"),
         Key::text("redeliver", "TIME", "Keep each push for up to this long, until its user has it, and send it again at their next login").or("off"),
         Key::switch("one_socket_per_user", "For a relay that forgets a user's live socket when another of theirs closes, as Sovereign's Go relay does"),
-        Key::path("state_file", "Carry what --redeliver keeps, and the bans, over a restart in this file"),
+        Key::path("state_file", "Carry what --redeliver keeps, and the bans, over a restart or a crash in this SQLite file"),
+        Key::text("max_kept_bytes", "SIZE", "What --state-file may take of the disk [default: 1GiB, or the memory budget if that is more]"),
         Key::text("metrics", "ADDRESS", "Serve /metrics at this IP address and port").or("off"),
     ];
 
@@ -87,6 +91,7 @@ impl settings::Flags for Flags {
             redeliver: sources.parse("redeliver", parse_keeping)?,
             one_socket_per_user: sources.switch("one_socket_per_user")?,
             state_file: sources.path("state_file")?,
+            max_kept_bytes: sources.parse_if_set("max_kept_bytes", parse_kept_bytes)?,
             metrics: sources.parse("metrics", parse_metrics)?,
         })
     }
@@ -96,6 +101,13 @@ fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
     match humantime::parse_duration(text) {
         Ok(time) if (Duration::from_secs(1)..=Duration::from_secs(120)).contains(&time) => Ok(time),
         _ => Err("expected a time from 1s to 2m"),
+    }
+}
+
+fn parse_kept_bytes(text: &str) -> Result<usize, &'static str> {
+    match parse_size(text)? {
+        ..LEAST_KEPT_BYTES => Err("expected at least 64KiB"),
+        bytes => Ok(bytes),
     }
 }
 

@@ -1,8 +1,10 @@
 //! The handler: it opens each client's link, and sends the client's envelopes up it.
 
 use super::{
-    Gateway, Shared, ending,
-    kept::Inbox,
+    Gateway, Shared,
+    downstream::Downstream,
+    ending,
+    kept::{Feed, Inbox},
     link::{self, GOING_AWAY},
     outbox::Outbox,
     upstream::ConnectError,
@@ -12,6 +14,7 @@ use crate::{
     Handler,
     hub::shared::Receipts,
     net::{dial::HandshakeError, transport::Transport},
+    proto::MessageType,
 };
 use std::sync::Arc;
 use tokio::{runtime::Handle, time::timeout};
@@ -58,10 +61,14 @@ impl Handler for Gateway {
 
     async fn on_connect(&self, conn: &mut Connection<Client>) -> Result<(), Error> {
         let socket = conn.state_mut().socket.take().expect("it was admitted");
-        let client = conn.forwarder();
-        let inbox = self.0.kept.clone().map(|kept| Inbox::open(kept, &client.shared));
-        conn.state_mut().inbox = inbox.clone();
-        link::spawn(self.0.clone(), *socket, client, conn.state().outbox.clone(), inbox);
+        let client = Downstream(conn.forwarder());
+        let inbox = self.0.kept.clone().map(|kept| Inbox::new(kept, conn.id().serial));
+        if let Some(inbox) = &inbox {
+            client.report_receipts_to(inbox.clone());
+        }
+        let feed = inbox.clone().map(|inbox| Feed::new(inbox, client.clone()));
+        conn.state_mut().inbox = inbox;
+        link::spawn(self.0.clone(), *socket, client, conn.state().outbox.clone(), feed);
         Ok(())
     }
 
@@ -74,13 +81,19 @@ impl Handler for Gateway {
         if let Some(inbox) = &conn.state().inbox {
             inbox.read(message.request());
         }
-        if message.is_auth() {
+        let outcome = if message.is_auth() {
             let sending = outbox.send(envelope, Some(conn.request_id()));
-            _ = Box::pin(timeout(self.0.upstream.timeout, sending)).await;
+            Box::pin(timeout(self.0.upstream.timeout, sending)).await.unwrap_or(Ok(()))
         } else {
-            outbox.send(envelope, None).await;
+            outbox.send(envelope, None).await
+        };
+        match outcome {
+            // An ack has done its work here.
+            Err(_) if message.type_number() != i32::from(MessageType::MessageAck) => {
+                Err(ending::behind())
+            }
+            _ => Ok(()),
         }
-        Ok(())
     }
 
     async fn on_message(&self, _: &mut Connection<Client>, _: ClientMessage) -> Result<(), Error> {
@@ -95,7 +108,7 @@ impl Handler for Gateway {
             _ => GOING_AWAY,
         };
         if let Some(inbox) = &conn.state().inbox {
-            inbox.hand_over();
+            inbox.log_out();
         }
         conn.state().outbox.finish(code).await;
     }

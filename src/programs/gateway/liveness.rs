@@ -1,28 +1,33 @@
 //! Decides when the upstream is asked for a sign of life, and when it is dead.
 //!
-//! It counts ticks and reads no clock, so a pause of the gateway's own is one tick however long it is.
+//! **It is dead only when it has left a ping unanswered, or output unread, for the whole timeout.**
+//! Running time counts, so a pause of the gateway's own does not.
 
+use crate::runtime::time::RunningTime;
 use std::time::Duration;
 
-/// The ticks in the upstream's timeout.
-pub const TICKS: u32 = 4;
 /// A ping goes behind this many unanswered envelopes, so that an upstream which works slowly
 /// through thousands of acknowledgements is still heard from.
 const ENVELOPES_PER_PING: usize = 64;
 /// The client's heartbeats end at the gateway, so an upstream with an idle timeout needs ours.
 const HEARTBEAT: Duration = Duration::from_secs(30);
 
-#[derive(Default)]
 pub struct Liveness {
-    ticks_unheard: u32,
-    ticks_blocked: u32,
+    timeout: Duration,
+    silence: Silence,
+    blocked_since: Option<RunningTime>,
+    last_envelope: RunningTime,
     envelopes_unanswered: usize,
-    since_envelope: Duration,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy)]
+enum Silence {
+    Since(RunningTime),
+    PingedAt(RunningTime),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
-    None,
     /// Send a WebSocket ping.
     Ping,
     /// Send a `PING` envelope.
@@ -31,38 +36,63 @@ pub enum Action {
 }
 
 impl Liveness {
-    pub fn heard(&mut self) {
-        (self.ticks_unheard, self.envelopes_unanswered) = (0, 0);
+    pub fn new(timeout: Duration, now: RunningTime) -> Self {
+        Self {
+            timeout,
+            silence: Silence::Since(now),
+            blocked_since: None,
+            last_envelope: now,
+            envelopes_unanswered: 0,
+        }
     }
 
-    pub fn wrote(&mut self) {
-        self.ticks_blocked = 0;
+    pub fn heard(&mut self, now: RunningTime) {
+        (self.silence, self.envelopes_unanswered) = (Silence::Since(now), 0);
     }
 
-    pub fn sent_envelopes(&mut self, count: usize) -> Action {
-        self.since_envelope = Duration::ZERO;
+    /// Some output is left unwritten.
+    pub fn blocked(&mut self, has_progressed: bool, now: RunningTime) {
+        if has_progressed || self.blocked_since.is_none() {
+            self.blocked_since = Some(now);
+        }
+    }
+
+    pub fn flushed(&mut self) {
+        self.blocked_since = None;
+    }
+
+    /// Returns whether a ping is to follow them.
+    pub fn sent_envelopes(&mut self, count: usize, now: RunningTime) -> bool {
+        self.last_envelope = now;
         self.envelopes_unanswered += count;
-        if self.envelopes_unanswered < ENVELOPES_PER_PING {
-            return Action::None;
+        let needs_ping = self.envelopes_unanswered >= ENVELOPES_PER_PING;
+        if needs_ping {
+            self.envelopes_unanswered = 0;
         }
-        self.envelopes_unanswered = 0;
-        Action::Ping
+        needs_ping
     }
 
-    pub fn tick(&mut self, length: Duration, is_blocked: bool) -> Action {
-        self.ticks_unheard += 1;
-        self.ticks_blocked = if is_blocked { self.ticks_blocked + 1 } else { 0 };
-        self.since_envelope += length;
-        if self.ticks_unheard >= TICKS || self.ticks_blocked >= TICKS {
-            Action::GiveUp
-        } else if self.ticks_unheard == TICKS / 2 {
-            Action::Ping
-        } else if self.since_envelope >= HEARTBEAT {
-            self.since_envelope = Duration::ZERO;
-            Action::Heartbeat
-        } else {
-            Action::None
+    /// The action that is due, or else when to ask again. Nothing that happens until then makes one due sooner.
+    pub fn check(&mut self, now: RunningTime) -> Result<Action, RunningTime> {
+        let quiet_time = self.timeout / 2;
+        let of_silence = match self.silence {
+            Silence::Since(since) => (since + quiet_time, Action::Ping),
+            Silence::PingedAt(at) => (at + self.timeout, Action::GiveUp),
+        };
+        let of_output = (self.blocked_since.unwrap_or(now) + self.timeout, Action::GiveUp);
+        let heartbeat = (self.last_envelope + HEARTBEAT, Action::Heartbeat);
+        let (at, action) = [of_silence, of_output, heartbeat]
+            .into_iter()
+            .min_by_key(|(at, _)| *at)
+            .expect("there are three");
+        match action {
+            // It may be heard at once, and then fall silent.
+            _ if at > now => return Err(at.min(now + quiet_time)),
+            Action::Ping => self.silence = Silence::PingedAt(now),
+            Action::Heartbeat => self.last_envelope = now,
+            Action::GiveUp => {}
         }
+        Ok(action)
     }
 }
 
@@ -70,28 +100,53 @@ impl Liveness {
 mod tests {
     use super::{Action::*, *};
 
-    const TICK: Duration = Duration::from_secs(5);
+    /// The actions of the first 100 s, each with its second. `each_check` is what happens before a check.
+    fn actions(
+        timeout: u64,
+        each_check: impl Fn(&mut Liveness, RunningTime),
+    ) -> Vec<(u64, Action)> {
+        let (mut now, mut actions) = (RunningTime(0), Vec::new());
+        let mut liveness = Liveness::new(Duration::from_secs(timeout), now);
+        while let second @ ..100 = (now - RunningTime(0)).as_secs()
+            && !matches!(actions.last(), Some((_, GiveUp)))
+        {
+            each_check(&mut liveness, now);
+            match liveness.check(now) {
+                Ok(action) => actions.push((second, action)),
+                Err(next) => now = next,
+            }
+        }
+        actions
+    }
 
     #[test]
-    fn a_silent_upstream_is_pinged_and_then_given_up() {
-        let mut liveness = Liveness::default();
-        assert_eq!([(); 4].map(|()| liveness.tick(TICK, false)), [None, Ping, None, GiveUp]);
+    fn a_silent_upstream_has_the_whole_timeout_to_answer_its_ping() {
+        assert_eq!(actions(10, |_, _| {}), [(5, Ping), (15, GiveUp)]);
+        assert_eq!(
+            actions(60, |_, _| {}),
+            [(30, Ping), (30, Heartbeat), (60, Heartbeat), (90, GiveUp)]
+        );
     }
 
     #[test]
     fn one_that_talks_gets_heartbeats_and_is_given_up_only_if_it_does_not_read() {
-        let mut liveness = Liveness::default();
-        let mut tick = |is_blocked| {
-            liveness.heard();
-            liveness.tick(TICK, is_blocked)
+        assert_eq!(
+            actions(120, Liveness::heard),
+            [(30, Heartbeat), (60, Heartbeat), (90, Heartbeat)]
+        );
+        let talks = |has_progressed| {
+            move |liveness: &mut Liveness, now| {
+                liveness.heard(now);
+                liveness.blocked(has_progressed, now);
+            }
         };
-        assert_eq!([false; 6].map(&mut tick), [None, None, None, None, None, Heartbeat]);
-        assert_eq!([true; 4].map(&mut tick), [None, None, None, GiveUp]);
+        assert_eq!(actions(20, talks(false)), [(20, GiveUp)]);
+        assert_eq!(actions(20, talks(true)).last(), Some(&(90, Heartbeat)));
     }
 
     #[test]
     fn pings_are_spread_through_a_run_of_unanswered_envelopes() {
-        let mut liveness = Liveness::default();
-        assert_eq!((0..640).filter(|_| liveness.sent_envelopes(1) == Ping).count(), 10);
+        let mut liveness = Liveness::new(HEARTBEAT, RunningTime(0));
+        assert_eq!((0..640).filter(|_| liveness.sent_envelopes(1, RunningTime(0))).count(), 10);
     }
 }

@@ -1,5 +1,7 @@
 //! Puts the wire contract in front of a relay that is written in any language.
 
+pub mod delivery;
+mod downstream;
 mod ending;
 mod flags;
 mod handler;
@@ -20,20 +22,27 @@ use super::{
     Failure, Program,
     settings::{Flags as _, MetricsAt, Settings},
 };
-use crate::{Config, Hub, Server};
+use crate::{
+    Config, Hub, Server,
+    runtime::{
+        telemetry::{Counter, series_table},
+        time::RunningTime,
+    },
+};
 use axum::Router;
 use flags::{Flags, LoginMode};
 use health::Health;
 use kept::Kept;
-use state_file::StateFile;
+use state_file::{Options, StateFile, StoreError, WriterRuns};
 use std::{
     net::SocketAddr,
+    path::Path,
     process::ExitCode,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 use tokio::{
-    sync::watch,
+    sync::{Semaphore, watch},
     time::{Instant, timeout_at},
 };
 use upstream::Upstream;
@@ -43,17 +52,33 @@ use user_sockets::UserSockets;
 const QUICK_SHUTDOWN: Duration = Duration::from_secs(1);
 /// How much longer than the clients the upstream sockets are waited for.
 const LAST_LINKS: Duration = Duration::from_millis(300);
+/// The links drain for this part of the shutdown's time, which leaves the rest for their closing handshakes.
+const DRAIN_SHARE: f64 = 2.0 / 3.0;
+/// A small part of the smallest SD card, and some million ordinary messages.
+const KEPT_BYTES: usize = 1 << 30;
+/// Each takes a descriptor beyond those of the connections.
+const MAX_STALLED: usize = 1024;
+
+series_table! {
+    struct Metrics {
+        stopped: Counter = "sovereign_kept_stops_total", "Upstream sockets that were closed because their user was at a bound";
+        unkept: Counter = "sovereign_unkept_pushes_total", "Pushes that were passed on without being kept, because their user was not known";
+    }
+}
 
 /// The handler. Its links share it.
 #[derive(Clone)]
 pub(super) struct Gateway(Arc<Shared>);
 
 struct Shared {
+    hub: Hub,
     upstream: Upstream,
     health: Health,
     kept: Option<Arc<Kept>>,
     user_sockets: Option<Arc<UserSockets>>,
-    state_file: Option<Arc<StateFile>>,
+    /// A place for each socket that we have closed and the relay has not.
+    stalled_sockets: Semaphore,
+    metrics: Metrics,
     /// In a shutdown, when the links stop waiting for the upstream to fall quiet.
     stop_draining_at: OnceLock<Instant>,
     /// Each link has a receiver.
@@ -66,26 +91,54 @@ pub fn main() -> ExitCode {
 }
 
 impl Gateway {
-    async fn new(flags: &Flags, hub: &Hub, upstream: Upstream) -> Result<Self, Failure> {
+    async fn new(
+        flags: &Flags,
+        hub: &Hub,
+        upstream: Upstream,
+        writer: WriterRuns,
+    ) -> Result<Self, Failure> {
         let keep_for = Some(flags.redeliver).filter(|time| !time.is_zero());
-        let is_keeping = keep_for.is_some() || flags.state_file.is_some();
-        let kept = is_keeping.then(|| Kept::start(keep_for, hub.current_config().memory_budget()));
-        let state_file = match (&flags.state_file, &kept) {
-            (Some(path), Some(kept)) => Some(StateFile::open(path, hub, kept.clone()).await?),
-            _ => None,
-        };
+        let max_bytes =
+            flags.max_kept_bytes.unwrap_or(KEPT_BYTES.max(hub.current_config().memory_budget()))
+                as u64;
+        let file = flags.state_file.as_deref().map(|path| Options { path, max_bytes, writer });
+        let mut kept = None;
+        if keep_for.is_some() || file.is_some() {
+            let started = Kept::start(keep_for, file, hub).await;
+            kept = Some(started.map_err(|why| state_failure(flags.state_file.as_deref(), &why))?.0);
+        }
         let shared = Arc::new(Shared {
+            hub: hub.clone(),
             upstream,
             health: Health::new(),
             kept,
             user_sockets: flags.one_socket_per_user.then(UserSockets::new),
-            state_file,
+            stalled_sockets: Semaphore::new(MAX_STALLED),
+            metrics: Metrics::register(),
             stop_draining_at: OnceLock::new(),
             links: watch::Sender::new(()),
         });
         tokio::spawn(health::keep_probing(shared.clone()));
         Ok(Self(shared))
     }
+}
+
+impl Shared {
+    fn now(&self) -> RunningTime {
+        self.hub.context().clock.running_time()
+    }
+
+    fn keeps_pushes(&self) -> bool {
+        self.kept.as_ref().is_some_and(|kept| kept.keeps_pushes())
+    }
+
+    fn state_file(&self) -> Option<&StateFile> {
+        self.kept.as_ref()?.file()
+    }
+}
+
+fn state_failure(path: Option<&Path>, why: &StoreError) -> Failure {
+    format!("{}: {why}", path.unwrap_or("the state file".as_ref()).display()).into()
 }
 
 impl Program for Gateway {
@@ -131,7 +184,10 @@ impl Program for Gateway {
                 format!("this is the gateway's own address, {address}; give --listen another port");
             return Err(settings.sources.blame("upstream", problem));
         }
-        Ok((Self::new(&settings.flags, hub, upstream).await?, Router::new()))
+        Ok((
+            Self::new(&settings.flags, hub, upstream, WriterRuns::OnItsOwnThread).await?,
+            Router::new(),
+        ))
     }
 
     fn is_ready(&self) -> bool {
@@ -139,7 +195,7 @@ impl Program for Gateway {
     }
 
     fn kept_bytes(&self) -> usize {
-        self.0.kept.as_ref().map_or(0, |kept| kept.totals().bytes)
+        self.0.kept.as_ref().map_or(0, |kept| kept.heap_bytes())
     }
 
     fn reload(&self) {
@@ -148,12 +204,15 @@ impl Program for Gateway {
 
     async fn shut_down(&self, server: &Server<Arc<Self>>) -> Result<(), Failure> {
         let (start, time) = (Instant::now(), server.hub().current_config().shutdown_timeout());
-        self.0.stop_draining_at.get_or_init(|| start + time / 3 * 2);
+        self.0.stop_draining_at.get_or_init(|| start + time.mul_f64(DRAIN_SHARE));
         // The disconnect hooks wait for the links, so they get no more time than those.
         let all_gone = async { tokio::join!(server.shutdown(), self.0.links.closed()) };
         _ = timeout_at(start + time + LAST_LINKS, all_gone).await;
-        match &self.0.state_file {
-            Some(file) => Ok(file.save().await?),
+        if let Some(kept) = &self.0.kept {
+            kept.report();
+        }
+        match self.0.state_file() {
+            Some(file) => file.stop().await.map_err(|why| state_failure(None, &why)),
             None => Ok(()),
         }
     }

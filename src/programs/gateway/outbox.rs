@@ -21,11 +21,23 @@ struct State {
     login: Option<Box<str>>,
     /// The client has gone.
     farewell: Option<CloseCode>,
-    /// The link does nothing more for the client.
-    is_done: bool,
+    stage: Stage,
     link: Option<Waker>,
     handler: Option<Waker>,
 }
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Stage {
+    #[default]
+    Open,
+    /// The upstream socket has been closed, but the client stays.
+    Refusing,
+    /// The link does nothing more for the client, and has told it why.
+    Done,
+}
+
+/// The envelope has not gone up, and the client has not been told so.
+pub(super) struct Refused;
 
 /// What the link learns when it empties the outbox.
 pub(super) struct Taken {
@@ -37,13 +49,17 @@ pub(super) struct Taken {
 impl Outbox {
     /// Returns when little is unwritten, so that the memory budget counts a large envelope as its
     /// call's. With the id of a `login` it also waits for the answer, on which the next message depends.
-    pub(super) async fn send(&self, envelope: Bytes, login: Option<&str>) {
-        self.tell_link(|state| {
+    pub(super) async fn send(&self, envelope: Bytes, login: Option<&str>) -> Result<(), Refused> {
+        let stage = self.tell_link(|state| {
             state.unwritten += envelope.len();
             state.envelopes.push(envelope);
             state.login = login.map(Into::into);
         });
+        if stage == Stage::Refusing {
+            return Err(Refused);
+        }
         self.wait_until(|state| state.unwritten <= SMALL_BYTES && state.login.is_none()).await;
+        Ok(())
     }
 
     /// Returns when the link has passed on all that is due to the client.
@@ -70,6 +86,18 @@ impl Outbox {
         taken
     }
 
+    /// Moves the last envelopes to `socket`.
+    pub(super) fn refuse_more(&self, socket: &mut Transport) {
+        self.tell_handler(|state| {
+            for envelope in mem::take(&mut state.envelopes) {
+                socket.queue_binary(&envelope);
+            }
+            if state.stage == Stage::Open {
+                state.stage = Stage::Refusing;
+            }
+        });
+    }
+
     pub(super) fn set_unwritten(&self, bytes: usize) {
         self.tell_handler(|state| {
             state.unwritten = bytes + state.envelopes.iter().map(Bytes::len).sum::<usize>()
@@ -81,13 +109,17 @@ impl Outbox {
     }
 
     pub(super) fn set_done(&self) {
-        self.tell_handler(|state| (state.is_done, state.envelopes) = (true, Vec::new()));
+        self.tell_handler(|state| {
+            if state.stage == Stage::Open {
+                (state.stage, state.envelopes) = (Stage::Done, Vec::new());
+            }
+        });
     }
 
     async fn wait_until(&self, is_so: impl Fn(&State) -> bool) {
         poll_fn(|cx| {
             let mut state = self.0.lock();
-            if state.is_done || is_so(&state) {
+            if state.stage != Stage::Open || is_so(&state) {
                 return Poll::Ready(());
             }
             state.handler = Some(cx.waker().clone());
@@ -96,16 +128,18 @@ impl Outbox {
         .await;
     }
 
-    fn tell_link(&self, change: impl FnOnce(&mut State)) {
+    /// Makes the change only if the stage that it returns is `Open`.
+    fn tell_link(&self, change: impl FnOnce(&mut State)) -> Stage {
         let mut state = self.0.lock();
-        // A link that has ended has told the client why.
-        if !state.is_done {
+        let stage = state.stage;
+        if stage == Stage::Open {
             change(&mut state);
         }
         if let Some(link) = state.link.take() {
             drop(state);
             link.wake();
         }
+        stage
     }
 
     fn tell_handler(&self, change: impl FnOnce(&mut State)) {

@@ -1,6 +1,6 @@
 //! The gateway without a process or a network, for the simulation.
 
-use super::{Gateway, flags::Flags, upstream::Upstream};
+use super::{Gateway, flags::Flags, state_file::WriterRuns, upstream::Upstream};
 use crate::{
     Hub, Server,
     net::transport::Socket,
@@ -33,8 +33,9 @@ impl Rig {
         let hub = Hub::new(Gateway::config(&settings).expect("the flags are good"));
         let mut upstream = Upstream::new(&settings, &hub).expect("the flags are good");
         upstream.stand_in = Some(Box::new(move || Ok(Box::new(dial()?))));
-        let gateway =
-            Gateway::new(&settings.flags, &hub, upstream).await.expect("the state file is good");
+        let gateway = Gateway::new(&settings.flags, &hub, upstream, WriterRuns::AsATask)
+            .await
+            .expect("the state file is good");
         Self { server: Server::with_hub(hub, Arc::new(gateway.clone())), gateway }
     }
 
@@ -46,6 +47,20 @@ impl Rig {
     /// Its connections.
     pub fn hub(&self) -> &Hub {
         self.server.hub()
+    }
+
+    /// How many kept messages it has given up.
+    pub fn lost(&self) -> usize {
+        let Some(kept) = &self.gateway.0.kept else { return 0 };
+        kept.report();
+        kept.lost()
+    }
+
+    /// What `kill -9` does to the state file. The sockets are the caller's to cut.
+    pub fn crash(&self) {
+        if let Some(file) = self.gateway.0.state_file() {
+            file.crash();
+        }
     }
 
     /// What SIGTERM does.

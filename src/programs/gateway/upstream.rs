@@ -20,6 +20,7 @@ use std::{
     io,
     net::{SocketAddr, UdpSocket},
     path::PathBuf,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
     time::Duration,
 };
 use tokio::time::timeout;
@@ -42,6 +43,8 @@ pub(super) struct Upstream {
     roots: Mutex<Option<TlsRoots>>,
     /// Without it, the limit follows the hub's.
     max_bytes: Option<usize>,
+    /// The highest that the hub's has been. The relay may still have what it took under that.
+    largest_envelope: AtomicUsize,
     hub: Hub,
 }
 
@@ -81,6 +84,7 @@ impl Upstream {
             ca_file: flags.upstream_ca.clone(),
             roots: Mutex::new(roots),
             max_bytes: flags.max_upstream_bytes,
+            largest_envelope: AtomicUsize::new(0),
             hub: hub.clone(),
         })
     }
@@ -99,6 +103,16 @@ impl Upstream {
             let is_local = || UdpSocket::bind((address.ip(), 0)).is_ok();
             address.ip() == own.ip() || (own.ip().is_unspecified() && takes_family && is_local())
         })
+    }
+
+    /// The largest envelope that is passed down. A client's message grows a little when it is pushed.
+    pub(super) fn message_bytes(&self) -> usize {
+        let (now, before) =
+            (self.hub.context().max_envelope_bytes(), self.largest_envelope.load(Relaxed));
+        if now > before {
+            self.largest_envelope.fetch_max(now, Relaxed);
+        }
+        self.max_bytes.unwrap_or(2 * now.max(before))
     }
 
     pub(super) fn reload_roots(&self) {
@@ -133,7 +147,7 @@ impl Upstream {
         };
         let outcome = timeout(CONNECT_TIMEOUT.min(self.timeout), exchange).await;
         let (stream, headers) = outcome.map_err(|late| ConnectError::Silent(late.into()))??;
-        let message_bytes = self.max_bytes.unwrap_or(2 * self.hub.context().max_envelope_bytes());
+        let message_bytes = self.message_bytes();
         let limits = Limits {
             role: Role::Client,
             message_bytes,

@@ -14,9 +14,10 @@ use metrics::CloseCounts;
 #[cfg(feature = "nats")]
 pub(crate) use metrics::ClusterMetrics;
 pub(crate) use metrics::{ErrorCounts, Metrics};
-use origin::loggable;
-pub(crate) use origin::{Origin, traces_calls};
+pub(crate) use origin::{Origin, loggable, traces_calls};
 pub(crate) use series::Series;
+#[cfg(feature = "cli")]
+pub(crate) use series::{Counter, Gauge, series_table};
 use std::{borrow::Cow, error::Error as _, iter, net::IpAddr};
 use tracing::{Span, field::display};
 

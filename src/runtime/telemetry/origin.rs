@@ -53,7 +53,7 @@ pub(crate) fn traces_calls() -> bool {
 }
 
 /// A client's text, bounded and in printable ASCII, whatever a log format would do with it.
-pub(super) fn loggable(text: &str) -> Cow<'_, str> {
+pub(crate) fn loggable(text: &str) -> Cow<'_, str> {
     if text.len() <= MAX_TEXT_BYTES && text.bytes().all(|byte| byte.is_ascii_graphic()) {
         return text.into();
     }

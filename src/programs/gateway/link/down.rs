@@ -2,10 +2,10 @@
 
 use super::{End, Link};
 use crate::{
-    CloseCode, Error, ErrorCode, RawMessage, SendError,
+    CloseCode, Error, ErrorCode, RawMessage,
     hub::shared::Kind,
     net::transport::{Event, Fault},
-    programs::gateway::{ending::LastWords, kept::Push},
+    programs::gateway::ending::LastWords,
     wire::{
         message::{Peek, Request, encode},
         proto::{self, MessageType},
@@ -17,14 +17,9 @@ use prost::Message;
 impl Link {
     pub(super) async fn take(&mut self, event: Event) -> Result<(), End> {
         match event {
-            Event::Binary(envelope) => self.pass_down(envelope).await,
-            Event::Text(_) | Event::Oversized => {
-                let error = Error::internal(
-                    "a message of the upstream's was text or over --max-upstream-bytes",
-                );
-                _ = self.client.fail(error, &Peek::new(self.socket.head()).id);
-            }
-            Event::Ping(payload) if self.has_room_for_pong() => self.socket.queue_pong(payload),
+            Event::Binary(envelope) => return self.pass_down(envelope).await,
+            Event::Text(_) | Event::Oversized => self.report_unpassable(),
+            Event::Ping(payload) if self.may_answer() => self.socket.queue_pong(payload),
             Event::Ping(_) => {}
             Event::Pong(payload) => self.note_pong(&payload),
             Event::Close(code, reason) => return Err(End::Closed(code, reason)),
@@ -36,10 +31,13 @@ impl Link {
         Ok(())
     }
 
-    async fn pass_down(&mut self, bytes: Bytes) {
-        self.note_traffic();
+    pub(super) async fn pass_down(&mut self, bytes: Bytes) -> Result<(), End> {
         // What is no envelope is passed on all the same, for the client to judge.
         let envelope = Request::parse(bytes.clone()).unwrap_or_default();
+        if self.is_own_request(envelope.id_bytes()) {
+            return self.check_for_login_answer(&envelope);
+        }
+        self.note_traffic();
         let (payload, of_type) =
             (envelope.payload(), MessageType::try_from(envelope.type_number).ok());
         let (mut user, mut last_words) = (None, LastWords::Other);
@@ -55,16 +53,11 @@ impl Link {
                 let code = proto::AuthError::decode(payload).unwrap_or_default().error_code;
                 last_words = LastWords::AuthError(ErrorCode::new(code));
             }
-            Some(MessageType::Pong | MessageType::Error)
-                if envelope.id() == self.heartbeat_id() =>
-            {
-                return;
-            }
             Some(MessageType::Error) => {
                 last_words = LastWords::of_error(proto::Error::decode(payload).unwrap_or_default())
             }
             // The client's `PONG` ends at the gateway.
-            Some(MessageType::Ping) if self.has_room_for_pong() => {
+            Some(MessageType::Ping) if self.may_answer() => {
                 let pong = RawMessage::new(MessageType::Pong, envelope.shared_payload());
                 self.socket.queue_binary(
                     &encode(&pong.into(), envelope.id(), usize::MAX).expect("it fits"),
@@ -76,37 +69,22 @@ impl Link {
         if let Some(user) = user {
             return Box::pin(self.log_in(user, envelope)).await;
         }
-        match self.inbox.as_ref().and_then(|inbox| inbox.kept().as_push(&envelope)) {
-            Some(push) => self.keep_or_hold(push),
-            None if envelope.id_len() == 0 => self.forward(&bytes, Kind::Push),
-            None => self.forward(&bytes, Kind::Reply),
+        match (self.feed.as_ref().and_then(|feed| feed.as_push(&envelope)), &self.feed) {
+            (Some(push), _) => return self.keep_or_hold(push),
+            (None, _) if envelope.id_len() == 0 => self.client.forward(&bytes, Kind::Push),
+            (None, feed) => {
+                self.client.forward(&bytes, Kind::Reply);
+                if let Some(feed) = feed {
+                    feed.note_reply(&envelope);
+                }
+            }
         }
-        if let Some(inbox) = self.inbox.as_ref().filter(|_| envelope.id_len() > 0) {
-            inbox.note_reply(&envelope);
-        }
-        self.check_for_login_answer(&envelope);
+        self.check_for_login_answer(&envelope)
     }
 
-    /// Keeps a push if its user is known, and passes it on in any case.
-    pub(super) fn keep(&self, push: Push) {
-        match self.inbox.as_ref().filter(|_| self.user.is_some()) {
-            Some(inbox) if inbox.add(push.clone()).is_err() => self.close_slow_client(),
-            Some(_) => {}
-            None => self.forward(&push.envelope, Kind::Push),
-        }
-    }
-
-    /// The copy lets go of the read buffer.
-    pub(super) fn forward(&self, envelope: &[u8], kind: Kind) {
-        if self.client.shared.forward(Bytes::copy_from_slice(envelope), kind)
-            == Err(SendError::Full)
-        {
-            self.close_slow_client();
-        }
-    }
-
-    /// It has time to read what is queued, and what it has sent still goes up.
-    fn close_slow_client(&self) {
-        self.client.shared.fell_behind();
+    pub(super) fn report_unpassable(&self) {
+        let error =
+            Error::internal("a message of the upstream's was text or over --max-upstream-bytes");
+        self.client.fail(error, &Peek::new(self.socket.head()).id);
     }
 }

@@ -1,16 +1,27 @@
 //! The client's login, as the wire shows it.
+//!
+//! A relay may send a user's backlog before the answer that names that user. So **a push is kept for
+//! a user only while no login is in question.** One that comes during a login is held until the answer.
+//! If it stays unclear whose it is, it goes to this client alone, to whom the relay has sent it.
 
-use super::Link;
+use super::{End, Link, OWN_ID};
 use crate::{
     Session, UserId,
     hub::shared::Kind,
-    programs::gateway::{kept::Push, user_sockets::LoginUnderWay},
+    programs::gateway::{
+        delivery::{Flow, Push},
+        user_sockets::LoginUnderWay,
+    },
+    runtime::{telemetry::loggable, time::RunningTime},
     wire::{message::Request, proto::MessageType},
 };
-use std::mem;
+use std::{mem, time::Duration};
+
+/// A push waits this long for the login's answer before the relay is asked whether one is coming.
+const HOLD_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) enum Login {
+pub(super) enum LoginExchange {
     #[default]
     NotBegun,
     Asked(Box<Asked>),
@@ -22,89 +33,221 @@ pub(super) enum Login {
 /// An auth message that the upstream has yet to answer.
 pub(super) struct Asked {
     pub id: Box<str>,
+    /// It was sent while an earlier one had no answer.
+    follows_another: bool,
+    stage: Stage,
     under_way: Option<LoginUnderWay>,
+}
+
+/// A relay need not answer in a way that can be told from its other output, or at all.
+#[derive(PartialEq, Eq)]
+enum Stage {
+    Waiting,
+    /// A push is held, or an error has come that may be the answer.
+    Doubting {
+        ask_at: RunningTime,
+    },
+    /// A `PING` has gone up. An answer to that comes after any to the login.
+    Probing {
+        id: Box<str>,
+        release_at: RunningTime,
+    },
+    /// Nothing is held any longer.
+    Overdue {
+        id: Box<str>,
+    },
 }
 
 impl Link {
     pub(super) fn ask_for_login(&mut self, id: Box<str>) {
         match &mut self.login {
-            Login::Asked(asked) => asked.id = id,
+            LoginExchange::Asked(asked) => {
+                (asked.id, asked.follows_another) = (id, true);
+                // An answer to the probe would say nothing of this message.
+                asked.stage = Stage::Doubting { ask_at: RunningTime(0) };
+                self.look_again();
+            }
             login => {
-                let under_way =
-                    self.shared.user_sockets.as_ref().map(|sockets| sockets.begin_login());
-                *login = Login::Asked(Box::new(Asked { id, under_way }));
+                let under_way = self.shared.user_sockets.as_ref().map(|it| it.begin_login());
+                *login = LoginExchange::Asked(Box::new(Asked {
+                    id,
+                    follows_another: false,
+                    stage: Stage::Waiting,
+                    under_way,
+                }));
             }
         }
     }
 
-    /// A relay may send the backlog first. Whose it is, only the login's answer says.
-    pub(super) fn keep_or_hold(&self, push: Push) {
-        match (&self.login, &self.inbox) {
-            (Login::Asked(_), Some(inbox)) => inbox.hold(push),
-            _ => self.keep(push),
-        }
-    }
-
-    fn take_held(&self) -> Vec<Push> {
-        self.inbox.as_ref().map(|inbox| inbox.take_held()).unwrap_or_default()
-    }
-
-    pub(super) fn check_for_login_answer(&mut self, envelope: &Request) {
-        if matches!(&self.login, Login::Asked(asked) if answers_login(envelope, &asked.id)) {
-            self.give_up_login();
-        }
-    }
-
-    /// What came early stays with whoever was logged in before, if anybody was.
-    pub(super) fn give_up_login(&mut self) {
-        if matches!(self.login, Login::Asked(_)) {
-            self.login = Login::Unfinished;
-            for push in self.take_held() {
-                self.keep(push);
+    pub(super) fn keep_or_hold(&mut self, push: Push) -> Result<(), End> {
+        let (LoginExchange::Asked(asked), Some(feed)) = (&self.login, &mut self.feed) else {
+            return self.keep(push);
+        };
+        let unheld = match asked.stage {
+            Stage::Overdue { .. } => Err(push),
+            _ => feed.hold(push),
+        };
+        match unheld {
+            Ok(()) => self.doubt_login(HOLD_TIME),
+            Err(push) => {
+                self.release_held();
+                self.pass_unkept(&push);
             }
         }
+        Ok(())
+    }
+
+    pub(super) fn check_for_login_answer(&mut self, envelope: &Request) -> Result<(), End> {
+        use MessageType::{AuthChallenge, AuthError, AuthRegisterChallenge};
+        let LoginExchange::Asked(asked) = &self.login else { return Ok(()) };
+        let (id, of_type) = (envelope.id(), MessageType::try_from(envelope.type_number));
+        let is_answer = match (&asked.stage, of_type) {
+            (Stage::Probing { id: probe, .. } | Stage::Overdue { id: probe }, _)
+                if **probe == *id =>
+            {
+                true
+            }
+            (_, Ok(AuthChallenge | AuthRegisterChallenge | AuthError)) => {
+                asked.may_be_answered_by(id)
+            }
+            // It may as well answer an ack, which has no id either.
+            (_, Ok(MessageType::Error)) if id.is_empty() => {
+                self.doubt_login(Duration::ZERO);
+                self.outbox.login_is_answered();
+                false
+            }
+            _ => !id.is_empty() && *id == *asked.id,
+        };
+        if !is_answer {
+            return Ok(());
+        }
+        // Nobody new has logged in, so what has come is for whoever was logged in before.
+        self.login = LoginExchange::Unfinished;
         self.outbox.login_is_answered();
+        self.keep_held()
+    }
+
+    /// Takes the next step for a login whose answer is late, and says when the one after is due.
+    pub(super) fn check_login(&mut self, now: RunningTime) -> Option<RunningTime> {
+        // A first login's pushes are nobody's live ones, so they can wait for as long as the relay may take.
+        let patience = if self.user.is_some() { HOLD_TIME } else { self.shared.upstream.timeout };
+        let LoginExchange::Asked(asked) = &mut self.login else { return None };
+        match &mut asked.stage {
+            Stage::Waiting | Stage::Overdue { .. } => None,
+            Stage::Doubting { ask_at: at } | Stage::Probing { release_at: at, .. } if now < *at => {
+                Some(*at)
+            }
+            Stage::Doubting { .. } => {
+                let id: Box<str> = format!("{OWN_ID}{}-{}", self.client.id(), now.0).into();
+                asked.stage = Stage::Probing { id: id.clone(), release_at: now + patience };
+                self.send_heartbeat(&id);
+                Some(now + patience)
+            }
+            Stage::Probing { id, .. } => {
+                asked.stage = Stage::Overdue { id: mem::take(id) };
+                self.release_held();
+                self.outbox.login_is_answered();
+                None
+            }
+        }
     }
 
     /// No session id crosses the wire and the token must not be kept, so each connection is a session.
-    pub(super) async fn log_in(&mut self, user: String, success: Request) {
-        let session = self.client.shared.id().to_string();
+    pub(super) async fn log_in(&mut self, user: String, success: Request) -> Result<(), End> {
+        let session = self.client.id().to_string();
         let user = UserId::from(if user.is_empty() { &session } else { &user });
-        // A refusal has closed the client, whose handler then ends this link.
-        _ = self.client.authenticate(Session::new(&user, session), success.id()).await;
-        self.forward(success.envelope(), Kind::Reply);
+        let earlier = self.user.replace(user.clone()).filter(|earlier| *earlier != user);
+        if earlier.is_some() {
+            // They may be either user's.
+            self.release_held();
+        }
+        // A refusal closes the client, whose handler then ends this link.
+        self.client.log_in(Session::new(&user, session), success.id()).await;
+        self.client.forward(success.envelope(), Kind::Reply);
+        tracing::debug!(connection = %self.client.id(), user = &*loggable(user.as_str()), "logged in");
 
-        let under_way = match mem::replace(&mut self.login, Login::Done) {
-            Login::Asked(asked) => asked.under_way,
+        let asked = match mem::replace(&mut self.login, LoginExchange::Done) {
+            LoginExchange::Asked(asked) => Some(asked),
             _ => None,
         };
-        let other_user = self.user.replace(user.clone()).filter(|earlier| *earlier != user);
         if let Some(sockets) = &self.shared.user_sockets {
-            if let Some(earlier) = &other_user {
-                sockets.forget(earlier, &self.client.shared);
+            if let Some(earlier) = &earlier {
+                sockets.forget(earlier, &self.client);
             }
-            sockets.logged_in(&user, &self.client.shared, under_way.as_ref());
+            sockets.logged_in(
+                &user,
+                &self.client,
+                asked.as_ref().and_then(|it| it.under_way.as_ref()),
+            );
         }
-        if let Some(inbox) = &self.inbox {
-            inbox.log_in(user, self.client.shared.clone());
+        if let Some(feed) = &mut self.feed {
+            feed.log_in(&user);
         }
+        match asked {
+            // A later auth message is still in question.
+            Some(asked) if !asked.may_be_answered_by(success.id()) => {
+                self.login = LoginExchange::Asked(asked);
+                self.doubt_login(Duration::ZERO);
+                Ok(())
+            }
+            _ => {
+                self.outbox.login_is_answered();
+                self.keep_held()
+            }
+        }
+    }
+
+    /// Gives the client what is held, without keeping it for anybody.
+    pub(super) fn release_held(&mut self) {
         for push in self.take_held() {
-            match other_user {
-                // It may be either user's, so only this client, who is both, may have it.
-                Some(_) => self.forward(&push.envelope, Kind::Push),
-                None => self.keep(push),
+            self.pass_unkept(&push);
+        }
+    }
+
+    fn doubt_login(&mut self, wait: Duration) {
+        let ask_at = self.now() + wait;
+        if let LoginExchange::Asked(asked) = &mut self.login
+            && asked.stage == Stage::Waiting
+        {
+            asked.stage = Stage::Doubting { ask_at };
+            self.look_again();
+        }
+    }
+
+    fn keep_held(&mut self) -> Result<(), End> {
+        let mut outcome = Ok(());
+        for push in self.take_held() {
+            outcome = outcome.and(self.keep(push));
+        }
+        outcome
+    }
+
+    fn keep(&mut self, push: Push) -> Result<(), End> {
+        match (&mut self.feed, &self.user) {
+            (Some(feed), Some(user)) => match feed.push(user, push) {
+                Flow::Go => Ok(()),
+                Flow::Stop => Err(End::AtBound),
+            },
+            _ => {
+                self.pass_unkept(&push);
+                Ok(())
             }
         }
-        self.outbox.login_is_answered();
+    }
+
+    fn pass_unkept(&self, push: &Push) {
+        self.shared.metrics.unkept.increment(1);
+        self.client.forward(&push.envelope, Kind::Push);
+    }
+
+    fn take_held(&mut self) -> Vec<Push> {
+        self.feed.as_mut().map(|feed| feed.take_held()).unwrap_or_default()
     }
 }
 
-/// A push may come first. It has no id, but a request may have none either.
-fn answers_login(envelope: &Request, request_id: &str) -> bool {
-    use MessageType::{AuthChallenge, AuthError, AuthRegisterChallenge};
-    match MessageType::try_from(envelope.type_number) {
-        Ok(AuthChallenge | AuthRegisterChallenge | AuthError) => true,
-        Ok(MessageType::Error) => envelope.id() == request_id,
-        _ => !request_id.is_empty() && envelope.id() == request_id,
+impl Asked {
+    /// A relay need not repeat the id, but if it does it tells this message's answer from an earlier one's.
+    fn may_be_answered_by(&self, id: &str) -> bool {
+        !self.follows_another || id.is_empty() || *id == *self.id
     }
 }

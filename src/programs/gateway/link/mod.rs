@@ -4,25 +4,29 @@
 
 mod closing;
 mod down;
+mod drain;
 mod login;
 
 pub(super) use closing::close_unused;
 
 use super::{
     Shared,
+    downstream::Downstream,
     ending::LastWords,
-    kept::Inbox,
-    liveness::{Action, Liveness, TICKS},
+    kept::Feed,
+    liveness::{Action, Liveness},
     outbox::Outbox,
 };
 use crate::{
-    CloseCode, Forwarder, UserId,
+    CloseCode, UserId,
     net::transport::{BUFFER_BYTES, Event, Transport},
+    runtime::time::RunningTime,
     wire::{message::encode, proto::Ping},
 };
 use bytes::Bytes;
-use closing::{Drain, End};
-use login::Login;
+use closing::End;
+use drain::Drain;
+use login::LoginExchange;
 use std::{
     future::poll_fn,
     pin::{Pin, pin},
@@ -39,48 +43,61 @@ use tokio::{
 pub(super) const GOING_AWAY: CloseCode = CloseCode::IDLE;
 /// With more than this unwritten, the upstream's pings are not answered.
 const MAX_OUTPUT_FOR_PONGS: usize = 256 * 1024;
+/// The link's own requests have this and the connection's id in theirs. No client knows that id.
+const OWN_ID: &str = "gateway-";
 
 struct Link {
     shared: Arc<Shared>,
     socket: Transport,
-    client: Forwarder,
+    client: Downstream,
     outbox: Arc<Outbox>,
-    inbox: Option<Arc<Inbox>>,
+    /// `None` if nothing is kept.
+    feed: Option<Box<Feed>>,
     /// Whom the upstream takes this socket for, even if the gateway has refused the login.
     user: Option<UserId>,
     liveness: Liveness,
-    next_tick: Instant,
-    login: Login,
+    login: LoginExchange,
     last_words: LastWords,
     /// Set once the client has gone.
     drain: Option<Box<Drain>>,
+    stage: Stage,
+    /// A deadline may have come nearer than the timer.
+    must_look_again: bool,
     /// What has been read since the task last waited.
     bytes_read: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Open,
+    /// Nothing may follow our Close frame.
+    Closed,
+    /// The socket was closed at a bound. The client gets 1008 when it has been given all that is kept.
+    WorkingOff,
 }
 
 pub(super) fn spawn(
     shared: Arc<Shared>,
     socket: Transport,
-    client: Forwarder,
+    client: Downstream,
     outbox: Arc<Outbox>,
-    inbox: Option<Arc<Inbox>>,
+    feed: Option<Feed>,
 ) {
     let counted = shared.links.subscribe();
-    let next_tick = Instant::now() + shared.upstream.timeout / TICKS;
-    let (user, liveness, login, last_words, drain, bytes_read) = Default::default();
     let mut link = Link {
+        liveness: Liveness::new(shared.upstream.timeout, shared.now()),
         shared,
         socket,
         client,
         outbox,
-        inbox,
-        user,
-        liveness,
-        next_tick,
-        login,
-        last_words,
-        drain,
-        bytes_read,
+        feed: feed.map(Box::new),
+        user: None,
+        login: LoginExchange::NotBegun,
+        last_words: LastWords::Other,
+        drain: None,
+        stage: Stage::Open,
+        must_look_again: true,
+        bytes_read: 0,
     };
     tokio::spawn(async move {
         let end = link.relay().await;
@@ -91,7 +108,7 @@ pub(super) fn spawn(
 
 impl Link {
     async fn relay(&mut self) -> End {
-        let mut timer = pin!(sleep(self.shared.upstream.timeout / TICKS));
+        let mut timer = pin!(sleep(Duration::ZERO));
         loop {
             let outcome = match poll_fn(|cx| self.poll_event(cx, timer.as_mut())).await {
                 Ok(event) => self.take(event).await,
@@ -103,19 +120,19 @@ impl Link {
         }
     }
 
-    /// Writes, reads and keeps the time, until the upstream has said something.
+    /// Writes, reads, feeds the client and keeps the time, until the upstream has said something.
     fn poll_event(
         &mut self,
         cx: &mut Context<'_>,
         mut timer: Pin<&mut Sleep>,
     ) -> Poll<Result<Event, End>> {
         loop {
-            while let Some(arrival) = self.socket.next_arrival() {
+            while let Some(arrival) = self.next_arrival() {
                 if let Some(event) = arrival.event {
                     return Poll::Ready(Ok(event));
                 }
             }
-            self.write(cx, timer.as_mut())?;
+            self.write(cx);
             if self.bytes_read >= BUFFER_BYTES {
                 // So that the client's actor writes what a fast client can take.
                 _ = pin!(yield_now()).poll(cx);
@@ -131,72 +148,106 @@ impl Link {
                         ))));
                     }
                 }
-                self.liveness.heard();
+                self.liveness.heard(self.now());
                 self.shared.health.heard();
                 continue;
             }
             self.bytes_read = 0;
             self.socket.release_buffers();
+            _ = self.poll_feed(cx);
             self.check_lingering(cx)?;
-            ready!(timer.as_mut().poll(cx));
-            let wait = self.tick(cx)?;
+            if !std::mem::take(&mut self.must_look_again) {
+                ready!(timer.as_mut().poll(cx));
+            }
+            let wait = self.keep_time(cx)?;
             timer.as_mut().reset(Instant::now() + wait);
         }
     }
 
+    /// A reload may have raised the size limit, for what the relay takes from other clients too.
+    fn next_arrival(&mut self) -> Option<crate::net::transport::Arrival> {
+        if self.socket.needs_input() {
+            return None;
+        }
+        self.socket.allow_at_least(self.shared.upstream.message_bytes());
+        self.socket.next_arrival()
+    }
+
+    fn poll_feed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if let Some(feed) = &mut self.feed {
+            ready!(feed.poll(cx));
+        }
+        if self.stage == Stage::WorkingOff {
+            self.client.close_as_slow();
+        }
+        Poll::Ready(())
+    }
+
     /// A failed write is left for the read to report, after the upstream's last words.
-    fn write(&mut self, cx: &mut Context<'_>, timer: Pin<&mut Sleep>) -> Result<(), End> {
+    fn write(&mut self, cx: &mut Context<'_>) {
         let taken = self.outbox.take(cx.waker(), &mut self.socket);
-        if taken.envelopes > 0 {
-            let action = self.liveness.sent_envelopes(taken.envelopes);
-            self.act(action)?;
+        if taken.envelopes > 0 && self.liveness.sent_envelopes(taken.envelopes, self.now()) {
+            self.ping();
         }
         if let Some(id) = taken.login {
             self.ask_for_login(id);
         }
         if let (Some(code), None) = (taken.farewell, &self.drain) {
             self.start_draining(code);
-            timer.reset(Instant::now());
         }
         let before = self.socket.output.len();
         _ = self.socket.poll_flush(cx);
-        if self.socket.output.len() < before {
-            self.liveness.wrote();
-            self.outbox.set_unwritten(self.socket.output.len());
+        let unwritten = self.socket.output.len();
+        if unwritten < before {
+            self.outbox.set_unwritten(unwritten);
         }
-        Ok(())
+        match unwritten {
+            0 => self.liveness.flushed(),
+            _ => self.liveness.blocked(unwritten < before, self.now()),
+        }
     }
 
-    /// Returns how soon to call again.
-    fn tick(&mut self, cx: &Context<'_>) -> Result<Duration, End> {
-        let (now, length) = (Instant::now(), self.shared.upstream.timeout / TICKS);
-        if now >= self.next_tick {
-            self.next_tick = now + length;
-            let action = self.liveness.tick(length, !self.socket.output.is_empty());
-            self.act(action)?;
-        }
-        Ok(self.check_drain(now, cx)?.min(self.next_tick - now))
-    }
-
-    fn act(&mut self, action: Action) -> Result<(), End> {
-        match action {
-            Action::None => {}
-            Action::Ping => self.socket.queue_ping(Bytes::new()),
-            Action::Heartbeat => {
-                let ping = encode(&Ping::default().into(), &self.heartbeat_id(), usize::MAX);
-                self.socket.queue_binary(&ping.expect("it fits"));
+    /// Does what is due, and returns how soon to call again.
+    fn keep_time(&mut self, cx: &Context<'_>) -> Result<Duration, End> {
+        let now = self.now();
+        let next = loop {
+            match self.liveness.check(now) {
+                Ok(Action::Ping) => self.ping(),
+                Ok(Action::Heartbeat) => {
+                    self.send_heartbeat(&format!("{OWN_ID}{}", self.client.id()))
+                }
+                Ok(Action::GiveUp) => return Err(End::Silent),
+                Err(next) => break next,
             }
-            Action::GiveUp => return Err(End::Cut("the upstream does not answer".into())),
-        }
-        Ok(())
+        };
+        let others = [self.check_login(now), self.check_drain(now, cx)?];
+        Ok(others.into_iter().flatten().fold(next, RunningTime::min) - now)
     }
 
-    fn has_room_for_pong(&self) -> bool {
-        self.socket.output.len() < MAX_OUTPUT_FOR_PONGS
+    fn look_again(&mut self) {
+        self.must_look_again = true;
     }
 
-    /// No client knows its connection's id, so none of its requests has this one.
-    fn heartbeat_id(&self) -> String {
-        format!("gateway-{}", self.client.shared.id())
+    fn now(&self) -> RunningTime {
+        self.shared.now()
+    }
+
+    /// An upstream may answer only the latest ping, so every one of a drain's stands for its first.
+    fn ping(&mut self) {
+        self.socket.queue_ping(if self.drain.is_some() { drain::PING } else { Bytes::new() });
+    }
+
+    fn send_heartbeat(&mut self, id: &str) {
+        self.socket
+            .queue_binary(&encode(&Ping::default().into(), id, usize::MAX).expect("it fits"));
+    }
+
+    fn is_own_request(&self, id: &[u8]) -> bool {
+        let rest = id.strip_prefix(OWN_ID.as_bytes());
+        rest.is_some_and(|rest| rest.starts_with(self.client.id().to_string().as_bytes()))
+    }
+
+    fn may_answer(&self) -> bool {
+        self.stage == Stage::Open && self.socket.output.len() < MAX_OUTPUT_FOR_PONGS
     }
 }

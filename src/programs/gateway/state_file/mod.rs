@@ -1,172 +1,261 @@
-//! Carries what is kept, and the bans, over a restart.
+//! Carries what is kept, the bans and the users' names over a restart or a crash, in SQLite.
+//!
+//! No client's task touches the disk. It changes the ledger in memory, and the [`Writer`] follows.
 
-mod format;
+mod clock;
+mod database;
+mod disk;
+mod edits;
+mod failure;
+mod files;
+mod load;
+mod records;
+mod salvage;
+mod upgrade;
+mod version_1;
+mod writer;
 
-use super::kept::{Kept, Push};
-use crate::{Hub, hub::sanctions::Subject, programs::Failure};
-use format::{ReadError, Record, VERSION};
+pub(super) use clock::StoreClock;
+pub(super) use failure::StoreError;
+pub(super) use records::KnownUser;
+
+use super::delivery::{Ledger, Millis, Row, Seq};
+use crate::{
+    Hub, UserId,
+    hub::sanctions::{FOR_GOOD, Sanction},
+    runtime::telemetry::{Gauge, series_table},
+};
+use clock::{Timekeeper, date_of};
+use disk::Disk;
+use edits::Edits;
+use files::Files;
+use parking_lot::Mutex;
+use records::{Ban, Edit};
 use std::{
-    fs::{self, File},
-    io::{self, BufReader, BufWriter},
     path::{Path, PathBuf},
     sync::Arc,
+    thread,
     time::{Duration, SystemTime},
 };
 use tokio::{
-    sync::Mutex,
-    task::spawn_blocking,
+    runtime,
+    sync::{Notify, mpsc, oneshot},
+    task::AbortHandle,
     time::{Instant, sleep},
 };
 use tracing::{info, warn};
+use writer::{Answer, Request, Writer};
 
-const INTERVAL: Duration = Duration::from_secs(5);
-/// A file is not trusted with a longer time, which could overflow a clock.
-const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+/// A gateway that is stopping lets go of the file within this time.
+const LOCK_WAIT: Duration = Duration::from_secs(3);
+const LOCK_RETRY: Duration = Duration::from_millis(50);
+/// Further connections that need bodies wait for a place. Each asks for one load at a time.
+const QUEUED_REQUESTS: usize = 256;
 
-pub(super) struct StateFile {
-    path: PathBuf,
-    hub: Hub,
-    kept: Arc<Kept>,
-    /// What the file holds. One write at a time has it.
-    saved: Mutex<Option<Contents>>,
+series_table! {
+    struct Metrics {
+        is_saved: Gauge = "sovereign_state_saved", "1 while the state file can be written";
+    }
 }
 
-/// Enough of the state to tell whether it has changed.
-#[derive(PartialEq)]
-struct Contents {
-    kept_changes: u64,
-    bans: Vec<(Subject, Instant)>,
+pub(super) struct StateFile {
+    shared: Arc<Shared>,
+    requests: mpsc::Sender<Request>,
+    /// `None` if the writer has a thread.
+    task: Option<AbortHandle>,
+}
+
+/// What the writer shares with the other threads.
+struct Shared {
+    ledger: Arc<Mutex<Ledger>>,
+    clock: Arc<StoreClock>,
+    hub: Hub,
+    edits: Mutex<Edits>,
+    changed: Notify,
+    /// Why the last commit failed.
+    failure: Mutex<Option<String>>,
+    metrics: Metrics,
+}
+
+/// Where the state is, and how it is written.
+pub(super) struct Options<'a> {
+    pub path: &'a Path,
+    pub max_bytes: u64,
+    pub writer: WriterRuns,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum WriterRuns {
+    OnItsOwnThread,
+    /// For the simulation, whose time no other thread shares.
+    AsATask,
+}
+
+/// What the start has found beside the messages and the bans.
+#[derive(Default)]
+pub(super) struct Found {
+    pub users: Vec<KnownUser>,
+    pub damaged_messages: usize,
 }
 
 impl StateFile {
-    /// Reads the file if it is there, and writes it, so that a bad path shows now and not at the shutdown.
+    /// Fills `ledger`, sets `clock` and puts the bans into force. A full disk is no failure.
     pub(super) async fn open(
-        path: &Path,
+        options: Options<'_>,
+        ledger: Arc<Mutex<Ledger>>,
+        clock: Arc<StoreClock>,
         hub: &Hub,
-        kept: Arc<Kept>,
-    ) -> Result<Arc<Self>, Failure> {
-        let file =
-            Arc::new(Self { path: path.into(), hub: hub.clone(), kept, saved: Mutex::default() });
-        let records = file.read().map_err(|why| format!("{}: {why}", path.display()))?;
-        let count = records.len();
-        for record in records {
-            file.restore(record);
+    ) -> Result<(Self, Found), StoreError> {
+        let mut disk = open_when_free(&Files::resolve(options.path)?, options.max_bytes).await?;
+        let loaded = load::load(&mut disk, &mut ledger.lock())?;
+        // Both count from when the clock was made.
+        let before = Duration::from_millis(clock.elapsed());
+        let started =
+            std::time::Instant::now().checked_sub(before).unwrap_or_else(std::time::Instant::now);
+        let time = Timekeeper::resume(
+            loaded.anchor,
+            date_of(SystemTime::now()).saturating_sub(clock.elapsed()),
+        );
+        clock.follow(&time);
+        let (edits, changed, failure) = Default::default();
+        let shared = Arc::new(Shared {
+            ledger,
+            clock,
+            hub: hub.clone(),
+            edits,
+            changed,
+            failure,
+            metrics: Metrics::register(),
+        });
+        let (bans, mut ended_bans) = (loaded.bans.len(), loaded.bans);
+        ended_bans.retain(|ban| !shared.enforce(ban));
+        let mut writer = Writer {
+            shared: shared.clone(),
+            disk,
+            time,
+            started,
+            messages: loaded.messages,
+            dead: loaded.dead,
+            ended_bans,
+            progress: Default::default(),
+        };
+        // A path that cannot be written shows now, and not at the first message.
+        match writer.save_all() {
+            Err(failure) if !failure.is_lack_of_room() && !failure.is_damage() => {
+                return Err(failure);
+            }
+            outcome => writer.report(outcome.as_ref().err()),
         }
-        file.save().await?;
-        info!(?path, records = count, "loaded the state");
-        let weak = Arc::downgrade(&file);
-        tokio::spawn(async move {
-            loop {
-                sleep(INTERVAL).await;
-                let Some(file) = weak.upgrade() else { return };
-                if let Err(cause) = file.save().await {
-                    warn!(cause, "the state is not saved");
-                }
+        if loaded.lost_messages + loaded.lost_others > 0 {
+            warn!(
+                messages = loaded.lost_messages,
+                other_rows = loaded.lost_others,
+                "dropped what was damaged in the state file"
+            );
+        }
+        info!(path = ?options.path, messages = loaded.messages, bans, "loaded the state");
+        let weak = Arc::downgrade(&shared);
+        hub.registry().report_sanctions_to(move |sanction| {
+            if let Some(shared) = weak.upgrade() {
+                shared.edit(shared.to_edit(sanction));
             }
         });
-        Ok(file)
-    }
-
-    /// Writes the file, unless nothing has changed.
-    pub(super) async fn save(&self) -> Result<(), String> {
-        let mut saved = self.saved.lock().await;
-        let now =
-            Contents { kept_changes: self.kept.totals().changes, bans: self.hub.registry().bans() };
-        if saved.as_ref() == Some(&now) {
-            return Ok(());
-        }
-        let mut records = Vec::new();
-        for (subject, ends) in &now.bans {
-            records.push(match (subject, calendar_time(*ends)) {
-                (Subject::BannedUser(user), until) => {
-                    Record::BannedUser { user: user.to_string(), until }
-                }
-                (Subject::BannedNetwork(network), until) => {
-                    Record::BannedAddress { address: network.0, until }
-                }
-                (Subject::RevokedSession(_) | Subject::DisabledAccount(_), _) => continue,
-            });
-        }
-        records.extend(self.kept.snapshot().into_iter().map(|(user, push)| Record::Push {
-            user: user.to_string(),
-            until: calendar_time(push.expires),
-            envelope: push.envelope,
-        }));
-        let path = self.path.clone();
-        let outcome = spawn_blocking(move || replace(&path, &records)).await;
-        outcome
-            .unwrap_or_else(|failed| Err(failed.into()))
-            .map_err(|why| format!("cannot write {}: {why}", self.path.display()))?;
-        *saved = Some(now);
-        Ok(())
-    }
-
-    fn read(&self) -> io::Result<Vec<Record>> {
-        let file = match File::open(&self.path) {
-            Err(missing) if missing.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-            file => file?,
-        };
-        if !file.metadata()?.is_file() {
-            return Err(io::Error::other("it is not a regular file"));
-        }
-        match format::read(BufReader::new(file)) {
-            Ok(records) => Ok(records),
-            Err(ReadError::Io(failure)) => Err(failure),
-            Err(ReadError::Newer(version)) => Err(io::Error::other(format!(
-                "it has version {version}, and this gateway reads only up to {VERSION}"
-            ))),
-            Err(ReadError::Damaged(cause)) => {
-                let aside = self
-                    .path
-                    .with_added_extension(format!("damaged-{}", calendar_time(Instant::now())));
-                fs::rename(&self.path, &aside)?;
-                warn!(cause, ?aside, "the state file is damaged, and has been set aside");
-                Ok(Vec::new())
+        let (requests, received) = mpsc::channel(QUEUED_REQUESTS);
+        let mut task = None;
+        match options.writer {
+            WriterRuns::AsATask => task = Some(tokio::spawn(writer.run(received)).abort_handle()),
+            WriterRuns::OnItsOwnThread => {
+                let runtime = runtime::Builder::new_current_thread().enable_time().build()?;
+                thread::Builder::new()
+                    .name("state file".into())
+                    .spawn(move || runtime.block_on(writer.run(received)))?;
             }
+        }
+        Ok((
+            Self { shared, requests, task },
+            Found { users: loaded.users, damaged_messages: loaded.lost_messages },
+        ))
+    }
+
+    /// Call it after a change to the ledger.
+    pub(super) fn ledger_changed(&self) {
+        self.shared.changed.notify_one();
+    }
+
+    pub(super) fn save_user(&self, user: KnownUser) {
+        self.shared.edit(Edit::User(user));
+    }
+
+    pub(super) fn forget_user(&self, user: UserId) {
+        self.shared.edit(Edit::ForgetUser(user));
+    }
+
+    /// Why the state is not being saved.
+    pub(super) fn failure(&self) -> Option<String> {
+        self.shared.failure.lock().clone()
+    }
+
+    /// A message that is not there as it was written gives `None`.
+    pub(super) async fn read(&self, seqs: Vec<Seq>) -> Result<Vec<Option<Row>>, StoreError> {
+        self.ask(|answer| Request::Read(seqs, answer)).await
+    }
+
+    /// Writes a copy beside the file, and returns its path.
+    pub(super) async fn back_up(&self) -> Result<PathBuf, StoreError> {
+        self.ask(Request::BackUp).await
+    }
+
+    /// Saves everything, and closes the file.
+    pub(super) async fn stop(&self) -> Result<(), StoreError> {
+        self.ask(Request::Stop).await
+    }
+
+    /// Ends a writer that runs as a task, as `kill -9` would.
+    pub(super) fn crash(&self) {
+        if let Some(task) = &self.task {
+            task.abort();
         }
     }
 
-    fn restore(&self, record: Record) {
-        let left = |until: u64| {
-            Duration::from_millis(until.saturating_sub(calendar_time(Instant::now()))).min(LONGEST)
-        };
-        let (subject, left) = match record {
-            // One that has expired is counted by the next sweep.
-            Record::Push { user, until, envelope } => {
-                return self
-                    .kept
-                    .restore(&user.into(), Push::new(envelope, Instant::now() + left(until)));
-            }
-            Record::BannedUser { user, until } => (Subject::BannedUser(user.into()), left(until)),
-            Record::BannedAddress { address, until } => {
-                (Subject::BannedNetwork(address.into()), left(until))
-            }
-        };
+    async fn ask<T>(&self, request: impl FnOnce(Answer<T>) -> Request) -> Result<T, StoreError> {
+        let (answer, answered) = oneshot::channel();
+        _ = self.requests.send(request(answer)).await;
+        answered.await.unwrap_or(Err(StoreError::Closed))
+    }
+}
+
+impl Shared {
+    fn edit(&self, edit: Edit) {
+        self.edits.lock().add(edit);
+        self.changed.notify_one();
+    }
+
+    fn to_edit(&self, Sanction { subject, lasts, in_force, reason, .. }: &Sanction) -> Edit {
+        if !in_force {
+            return Edit::Unban(subject.clone());
+        }
+        let until = (*lasts < FOR_GOOD).then(|| self.clock.now() + lasts.as_millis() as Millis);
+        Edit::Ban(Ban { subject: subject.clone(), until, reason: reason.to_string() })
+    }
+
+    /// Returns false if the ban has ended.
+    fn enforce(&self, ban: &Ban) -> bool {
+        let left = ban.until.map_or(FOR_GOOD, |until| {
+            Duration::from_millis(until.saturating_sub(self.clock.now()))
+        });
         if !left.is_zero() {
-            self.hub.registry().issue(subject, true, left);
+            self.hub.registry().ban_at_least(ban.subject.clone(), left.min(FOR_GOOD), &ban.reason);
         }
+        !left.is_zero()
     }
 }
 
-/// In milliseconds since 1970.
-fn calendar_time(at: Instant) -> u64 {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    (now + at.duration_since(Instant::now())).as_millis() as u64
-}
-
-/// A crash leaves the old file or the new one, and never a part.
-fn replace(path: &Path, records: &[Record]) -> io::Result<()> {
-    let temporary = path.with_added_extension("new");
-    // What a crash has left there may have other permissions, or be a link.
-    _ = fs::remove_file(&temporary);
-    let mut options = File::options();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    let mut out = BufWriter::new(options.write(true).create_new(true).open(&temporary)?);
-    format::write(records, &mut out)?;
-    out.into_inner()?.sync_all()?;
-    fs::rename(&temporary, path)?;
-    // Not every system can sync a folder.
-    _ = File::open(path.with_file_name(".")).and_then(|folder| folder.sync_all());
-    Ok(())
+async fn open_when_free(files: &Files, max_bytes: u64) -> Result<Disk, StoreError> {
+    let deadline = Instant::now() + LOCK_WAIT;
+    loop {
+        match Disk::open(files.clone(), max_bytes) {
+            Err(StoreError::InUse) if Instant::now() < deadline => sleep(LOCK_RETRY).await,
+            outcome => return outcome,
+        }
+    }
 }

@@ -1,25 +1,25 @@
-//! The state file's format: JSON lines. The first has the version, and the last a checksum of the others.
+//! Reads the first format, which is JSON lines. The first has the version, and the last a checksum of the others.
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use ring::digest::{Context, SHA256};
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde::{Deserialize, Deserializer, de};
+use serde_json::Value;
 use std::{
-    io::{self, BufRead, Write},
+    io::{self, BufRead},
     net::IpAddr,
 };
 
-pub(super) const VERSION: u64 = 1;
+const VERSION: u64 = 1;
 
 /// Times are milliseconds since 1970.
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Eq, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub(super) enum Record {
     Push {
         user: String,
         until: u64,
-        #[serde(with = "as_base64")]
+        #[serde(deserialize_with = "from_base64")]
         envelope: Bytes,
     },
     BannedUser {
@@ -39,21 +39,9 @@ pub(super) enum ReadError {
     Io(io::Error),
 }
 
-pub(super) fn write(records: &[Record], out: &mut impl Write) -> io::Result<()> {
+/// The records are sound only if this succeeds, since the checksum comes last.
+pub(super) fn read(input: impl BufRead, mut visit: impl FnMut(Record)) -> Result<(), ReadError> {
     let mut checksum = Context::new(&SHA256);
-    let header =
-        serde_json::to_vec(&json!({ "sovereign_gateway_state": true, "version": VERSION }));
-    for line in std::iter::once(header).chain(records.iter().map(serde_json::to_vec)) {
-        let line = line?;
-        checksum.update(&line);
-        out.write_all(&line)?;
-        out.write_all(b"\n")?;
-    }
-    writeln!(out, "{}", json!({ "sha256": BASE64_STANDARD.encode(checksum.finish()) }))
-}
-
-pub(super) fn read(input: impl BufRead) -> Result<Vec<Record>, ReadError> {
-    let (mut checksum, mut records) = (Context::new(&SHA256), Vec::new());
     for (number, line) in input.split(b'\n').enumerate() {
         let line = line.map_err(ReadError::Io)?;
         // An editor or a copy in text mode may have added a byte-order mark and carriage returns.
@@ -68,10 +56,10 @@ pub(super) fn read(input: impl BufRead) -> Result<Vec<Record>, ReadError> {
             (0, Some(version), _) if version > VERSION => return Err(ReadError::Newer(version)),
             (0, ..) => return Err(ReadError::Damaged("it names no version")),
             (_, _, Some(stated)) if stated == BASE64_STANDARD.encode(checksum.clone().finish()) => {
-                return Ok(records);
+                return Ok(());
             }
             (_, _, Some(_)) => return Err(ReadError::Damaged("its checksum is wrong")),
-            _ => records.push(
+            _ => visit(
                 serde_json::from_value(value)
                     .map_err(|_| ReadError::Damaged("a line is no record"))?,
             ),
@@ -81,20 +69,8 @@ pub(super) fn read(input: impl BufRead) -> Result<Vec<Record>, ReadError> {
     Err(ReadError::Damaged("it is cut short"))
 }
 
-mod as_base64 {
-    use super::*;
-    use serde::{Deserializer, Serializer, de::Error};
-
-    pub(super) fn serialize<S: Serializer>(bytes: &Bytes, to: S) -> Result<S::Ok, S::Error> {
-        to.serialize_str(&BASE64_STANDARD.encode(bytes))
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Bytes, D::Error> {
-        BASE64_STANDARD
-            .decode(String::deserialize(from)?)
-            .map(Bytes::from)
-            .map_err(D::Error::custom)
-    }
+fn from_base64<'de, D: Deserializer<'de>>(from: D) -> Result<Bytes, D::Error> {
+    BASE64_STANDARD.decode(String::deserialize(from)?).map(Bytes::from).map_err(de::Error::custom)
 }
 
 #[cfg(test)]
@@ -103,11 +79,14 @@ mod tests {
 
     const VERSION_1: &[u8] = include_bytes!("../../../../tests/data/gateway-state-v1.jsonl");
 
+    fn count(file: &[u8]) -> Result<usize, ReadError> {
+        let mut records = 0;
+        read(file, |_| records += 1).map(|()| records)
+    }
+
     #[test]
-    fn version_1_is_read_whole_and_written_the_same() {
-        let (records, mut written) = (read(VERSION_1).unwrap(), Vec::new());
-        write(&records, &mut written).unwrap();
-        assert_eq!((records.len(), &written[..]), (4, VERSION_1));
+    fn the_fixture_is_read_whole() {
+        assert_eq!(count(VERSION_1).unwrap(), 4);
     }
 
     #[test]
@@ -115,7 +94,7 @@ mod tests {
         for place in 0..VERSION_1.len() - 1 {
             let mut changed = VERSION_1.to_vec();
             changed[place] ^= 1;
-            assert!(read(&VERSION_1[..place]).is_err() && read(&changed[..]).is_err(), "{place}");
+            assert!(count(&VERSION_1[..place]).is_err() && count(&changed).is_err(), "{place}");
         }
     }
 }
