@@ -54,7 +54,7 @@ async fn the_gateway_starts_from_the_file_that_is_shipped() {
     let (process, gateway) = start_binary(gateway_command(&["--config", path.to_str().unwrap()]));
     let gateway = Endpoint { tls: Some(identity.connector), ..gateway };
     upstream.link(&gateway).await.0.alive().await;
-    assert!(folder.path().join("state.jsonl").exists());
+    assert!(folder.path().join("state.db").exists());
     process.signal("HUP");
     process.logged("reloaded the certificate").await;
 }

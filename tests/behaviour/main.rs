@@ -8,6 +8,7 @@ mod harness;
 #[cfg(feature = "nats")]
 mod nats;
 mod script;
+mod scripted_link;
 mod scripted_upstream;
 
 mod accepted_work;
@@ -58,4 +59,6 @@ mod server_pauses;
 mod shutdown;
 #[cfg(target_os = "linux")]
 mod sockets;
+#[cfg(unix)]
+mod state_file;
 mod steering;
