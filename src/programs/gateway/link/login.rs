@@ -43,7 +43,7 @@ pub(super) struct Asked {
 #[derive(PartialEq, Eq)]
 enum Stage {
     Waiting,
-    /// A push is held, or an error has come that may be the answer.
+    /// Somebody is logged in, a push is held, or an error has come that may be the answer.
     Doubting {
         ask_at: RunningTime,
     },
@@ -76,6 +76,10 @@ impl Link {
                     under_way,
                 }));
             }
+        }
+        // Its user's live pushes would be held, so the question is not left open until one comes.
+        if self.user.is_some() {
+            self.doubt_login(HOLD_TIME);
         }
     }
 
