@@ -3,14 +3,6 @@
 //! `SEEDS=0..20000 cargo test --release --test simulation` runs more, and `SEEDS=7` runs one.
 //! `SCENE=turn` runs the written scenes that have this in their name.
 
-/// One of the values, by their weights.
-macro_rules! pick {
-    ($rng:expr, $($weight:expr => $value:expr),+ $(,)?) => {{
-        let (draw, mut sum) = ($rng.u32(..0 $(+ $weight)+), 0);
-        $(if { sum += $weight; draw < sum } { $value } else)+ { unreachable!() }
-    }};
-}
-
 #[macro_use]
 mod seed;
 

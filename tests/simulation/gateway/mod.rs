@@ -1,151 +1,83 @@
-//! The gateway between phones and a relay that loses messages.
-//!
-//! Whatever the relay has counted as delivered must reach its user and nobody else, no phone may
-//! stay deaf, and what a phone has sent must reach the relay once.
+//! The gateway between phones and a relay that loses messages. `oracle.rs` has what must hold.
 
+mod oracle;
 mod phone;
 mod relay;
+mod scene;
+mod written;
+
+pub use scene::Scene;
 
 use crate::{
     frames,
     network::{self, Path, Wire},
     runner::{MS, SECOND, Simulation, TICK, fault, now, trace},
-    seed::Seed,
+    seed::{Seed, covering},
 };
-use fastrand::Rng;
 use parking_lot::Mutex;
 use phone::Phone;
 use relay::{Push, Relay};
+use scene::{Event, Store};
 use sovereign_envelope::programs::gateway::Rig;
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use tokio::{task::JoinHandle, time::sleep};
 
-const SMALL_QUEUE: &str = "--max-queued-bytes=256KiB";
-const TROUBLE: Duration = Duration::from_secs(60);
-/// Longer than a ban, and than the timeouts of a socket that lingers in a black hole.
-const CALM: Duration = Duration::from_secs(200);
-
-#[derive(Clone, Copy, Debug)]
-enum Event {
-    /// So many pushes come for the user.
-    Pushes(usize),
-    Posts(usize),
-    Flood,
-    Tunnel(Duration),
-    Reset,
-    /// The phone connects again after this long.
-    ChangeNetwork(Duration),
-    RelayFreezes(Duration),
-    /// Strangers take the memory.
-    Hoarders,
-    Restart,
-}
+/// So many bytes of pushes stay within the bounds of a store that is not meant to be small.
+const MOST_PUSHED: usize = 1_500_000;
 
 struct World {
+    scene: Scene,
     flags: Vec<String>,
     gateway: Rig,
     stopping: Option<(Duration, JoinHandle<()>)>,
     relay: Arc<Mutex<Relay>>,
     phones: Vec<Phone>,
-    /// Users whose own messages may be discarded, by a ban or by the end of a shutdown's time.
+    /// Users whose own messages may be discarded, by a ban or by the end of the process.
     excused: BTreeSet<usize>,
-    /// Each push's user, by its number.
-    pushes: Vec<usize>,
+    pushes: Vec<Push>,
     wires: Vec<Wire>,
     hoarders: Vec<Wire>,
-    rng: Rng,
+    crashes: Vec<Duration>,
+    /// What the gateways before this one have said that they lost.
+    counted_losses: usize,
     now: Duration,
 }
 
-pub struct Scene(u64);
-
 impl Simulation for Scene {
     fn random(seed: Seed) -> Self {
-        Self(seed.0)
+        scene::random(seed)
     }
 
     fn usual_seeds() -> Vec<u64> {
-        (0..8).collect()
+        covering(8, scene::describe)
     }
 
     fn written() -> Vec<(String, Self)> {
-        Vec::new()
+        written::scenes()
     }
 
     async fn run(self) {
-        simulate(self.0).await;
+        let folder = tempfile::tempdir().unwrap();
+        let mut world = World::new(self.clone(), &folder.path().join("state.db")).await;
+        for (at, device, event) in self.events {
+            world.run_until(at).await;
+            trace(world.now, None, format_args!("{event:?} for device {device}"));
+            world.carry_out(device, event).await;
+        }
+        let end = world.now + self.calm;
+        world.run_until(end - 20 * SECOND).await;
+        for phone in &mut world.phones {
+            phone.be_its_own_user();
+        }
+        world.run_until(end).await;
+        let last = world.pushes.len();
+        for user in world.phones.iter().map(|phone| phone.device.user).collect::<BTreeSet<_>>() {
+            world.push(user, 10, false);
+        }
+        world.run_until(end + SECOND).await;
+        oracle::check_at_the_end(&world, last);
+        world.gateway.crash();
     }
-}
-
-async fn simulate(seed: u64) {
-    let (mut rng, folder) = (Rng::with_seed(seed), tempfile::tempdir().unwrap());
-    let flags = vec![
-        "--redeliver=1d".to_owned(),
-        "--one-socket-per-user".to_owned(),
-        format!("--state-file={}", folder.path().join("state").display()),
-        format!("--memory-budget={}", pick!(rng, 1 => "6MiB", 1 => "512MiB")),
-        pick!(rng, 1 => SMALL_QUEUE, 2 => "--max-queued-bytes=16MiB").to_owned(),
-    ];
-    trace(now(), None, format_args!("{:?}", &flags[3..]));
-    let relay = Arc::new(Mutex::new(Relay::default()));
-    relay.lock().backlog_comes_first = rng.bool();
-    let mut phones = Vec::new();
-    for user in 0..rng.usize(1..5) {
-        let bytes_per_second = pick!(rng, 1 => Path::FAST, 1 => 30_000);
-        phones.push(Phone::new(user, Path { bytes_per_second, ..Path::clear(16 << 10) }));
-    }
-    let mut events: Vec<_> =
-        (0..rng.usize(5..40)).map(|_| random_event(&mut rng, phones.len())).collect();
-    events.sort_by_key(|(at, ..)| *at);
-    let (gateway, (stopping, excused, pushes, wires, hoarders, now)) =
-        (start(&flags, &relay).await, Default::default());
-    let mut world = World {
-        flags,
-        gateway,
-        stopping,
-        relay,
-        phones,
-        excused,
-        pushes,
-        wires,
-        hoarders,
-        rng,
-        now,
-    };
-
-    for (at, user, event) in events {
-        world.run_until(at).await;
-        trace(
-            world.now,
-            matches!(event, Event::Pushes(_) | Event::Posts(_)).then_some(user),
-            format_args!("{event:?} for #{user}"),
-        );
-        world.carry_out(user, event);
-    }
-    world.run_until(TROUBLE + CALM).await;
-    let last = world.pushes.len();
-    for user in 0..world.phones.len() {
-        world.push(user, false);
-    }
-    world.run_until(TROUBLE + CALM + SECOND).await;
-    world.check(last);
-}
-
-fn random_event(rng: &mut Rng, users: usize) -> (Duration, usize, Event) {
-    let event = pick!(rng,
-        8 => Event::Pushes(rng.usize(1..10)),
-        4 => Event::Pushes(200),
-        3 => Event::Posts(rng.usize(1..80)),
-        1 => Event::Flood,
-        2 => Event::Tunnel(rng.u32(1..30_000) * MS),
-        3 => Event::Reset,
-        3 => Event::ChangeNetwork(pick!(rng, 2 => rng.u32(..500), 1 => rng.u32(..120_000)) * MS),
-        1 => Event::RelayFreezes(rng.u32(..15_000) * MS),
-        1 => Event::Hoarders,
-        1 => Event::Restart,
-    );
-    // They come in clusters, so that they meet.
-    (rng.u32(..6) * 10 * SECOND + rng.u32(..1500) * MS, rng.usize(..users), event)
 }
 
 async fn start(flags: &[String], relay: &Arc<Mutex<Relay>>) -> Rig {
@@ -159,25 +91,61 @@ async fn start(flags: &[String], relay: &Arc<Mutex<Relay>>) -> Rig {
 }
 
 impl World {
+    async fn new(scene: Scene, state_file: &std::path::Path) -> Self {
+        trace(now(), None, format_args!("{:?}", Scene { events: Vec::new(), ..scene.clone() }));
+        let mut flags = vec![
+            "--redeliver=1d".to_owned(),
+            "--one-socket-per-user".to_owned(),
+            format!("--memory-budget={}", scene.budget),
+            format!("--max-queued-bytes={}", scene.max_queued),
+        ];
+        if scene.store != Store::InMemory {
+            flags.push(format!("--state-file={}", state_file.display()));
+        }
+        match scene.store {
+            Store::Small => flags.push("--max-kept-bytes=3MiB".into()),
+            Store::Full => flags.push("--max-kept-bytes=256KiB".into()),
+            Store::InMemory | Store::Roomy => {}
+        }
+        let relay = Arc::new(Mutex::new(Relay::new(scene.relay)));
+        let phones =
+            scene.devices.iter().enumerate().map(|(number, device)| Phone::new(number, *device));
+        let (phones, gateway) = (phones.collect(), start(&flags, &relay).await);
+        let (stopping, excused, pushes, wires, hoarders, crashes, counted_losses, now) =
+            Default::default();
+        Self {
+            scene,
+            flags,
+            gateway,
+            stopping,
+            relay,
+            phones,
+            excused,
+            pushes,
+            wires,
+            hoarders,
+            crashes,
+            counted_losses,
+            now,
+        }
+    }
+
     async fn run_until(&mut self, end: Duration) {
         while self.now < end {
             sleep(TICK).await;
             let elapsed = now() - std::mem::replace(&mut self.now, now());
-            if let Some((since, _)) = self.stopping.take_if(|(_, stopping)| stopping.is_finished())
-            {
-                self.restart(since).await;
+            if let Some((since, _)) = self.stopping.take_if(|(_, it)| it.is_finished()) {
+                if self.now - since > 2 * SECOND {
+                    fault("the shutdown takes over 2 s", None, "");
+                }
+                self.restart().await;
             }
             for index in 0..self.phones.len() {
-                if self.phones[index].connection.is_none()
-                    && self.phones[index].reconnects_at <= self.now
-                {
-                    let wire = self.connect(self.phones[index].down.clone());
+                if let Some(down) = self.phones[index].wants_to_connect(self.now) {
+                    let wire = self.connect(down);
                     self.phones[index].connect(wire, self.now);
                 }
                 self.phones[index].step(self.now, elapsed);
-                if self.overflows(index) {
-                    self.phones[index].expect_close();
-                }
             }
             self.hoarders.retain(|wire| {
                 let mut tcp = wire.lock();
@@ -185,14 +153,10 @@ impl World {
                 tcp.dropped_at.is_none()
             });
             self.relay.lock().step(self.now, elapsed);
+            if self.now.as_secs() != (self.now - elapsed).as_secs() && self.stopping.is_none() {
+                oracle::check_promptness(self);
+            }
         }
-    }
-
-    /// A phone that is being closed for its full queue has no more of its messages accepted.
-    fn overflows(&self, user: usize) -> bool {
-        let delivered = self.relay.lock().delivered_to.get(&user).copied().unwrap_or(0);
-        self.flags.iter().any(|flag| flag == SMALL_QUEUE)
-            && delivered > self.phones[user].received.len() + 200
     }
 
     fn connect(&mut self, down: Path) -> Wire {
@@ -203,10 +167,7 @@ impl World {
     }
 
     /// The process ends, and with it every socket that it has not closed.
-    async fn restart(&mut self, since: Duration) {
-        if self.now - since > 2 * SECOND {
-            fault("the shutdown takes over 2 s", None, "");
-        }
+    async fn restart(&mut self) {
         for wire in self.wires.drain(..) {
             let mut tcp = wire.lock();
             if !tcp.outbound.ended {
@@ -214,85 +175,77 @@ impl World {
             }
         }
         self.relay.lock().lose_all_sockets();
+        self.counted_losses += self.gateway.lost();
+        // So that the old one's writer has gone.
+        sleep(MS).await;
         trace(self.now, None, "starts again");
         self.gateway = start(&self.flags, &self.relay).await;
     }
 
-    fn push(&mut self, user: usize, is_welcome: bool) {
-        self.relay.lock().push(Push { number: self.pushes.len(), user, is_welcome });
-        self.pushes.push(user);
+    fn push(&mut self, user: usize, bytes: usize, is_welcome: bool) {
+        let push = Push { number: self.pushes.len(), user, bytes, is_welcome };
+        self.relay.lock().push(push);
+        self.pushes.push(push);
     }
 
-    fn carry_out(&mut self, user: usize, event: Event) {
-        let phone = &mut self.phones[user];
+    async fn carry_out(&mut self, device: usize, event: Event) {
+        let phone = &mut self.phones[device];
+        let (user, everybody) = (phone.device.user, 0..self.scene.devices.len());
         match event {
-            // So much stays within the bounds on what is kept.
-            Event::Pushes(count) => {
-                for _ in 0..count.min(2000usize.saturating_sub(self.pushes.len())) {
-                    let is_welcome = self.rng.u32(..10) == 0;
-                    self.push(user, is_welcome);
+            Event::Pushes(count, bytes) => {
+                if self.pushes.iter().map(|push| push.bytes).sum::<usize>() < MOST_PUSHED {
+                    for _ in 0..count {
+                        self.push(user, bytes, self.pushes.len() % 10 == 9);
+                    }
                 }
             }
+            Event::Welcomes(count) => (0..count).for_each(|_| self.push(user, 1000, true)),
             Event::Posts(count) => phone.post(count, self.stopping.is_none()),
             Event::Flood => {
                 phone.post(3000, false);
-                self.excused.insert(user);
+                self.excused.extend(phone.users_of_connection());
             }
             Event::Tunnel(length) => phone.stall(self.now..self.now + length),
-            Event::Reset => {
-                if let Some(connection) = &phone.connection {
-                    connection.wire.lock().reset();
-                }
-            }
+            Event::Reset => phone.reset(),
             Event::ChangeNetwork(after) => phone.change_network(self.now, after),
+            Event::SecondLogin(user, answer) => phone.log_in_again(user, answer, self.now),
             Event::RelayFreezes(length) => self.relay.lock().frozen_until = self.now + length,
+            Event::SocketStalls(length) => self.relay.lock().stall(user, self.now + length),
             Event::Hoarders => {
                 for _ in 0..100 {
+                    let bytes =
+                        [phone::REQUEST, &frames::header(0x82, 65_000), &[0; 5000]].concat();
                     let wire = self.connect(Path::clear(16 << 10));
-                    wire.lock().inbound.write(
-                        &[phone::REQUEST, &frames::header(0x82, 65_000), &[0; 5000]].concat(),
-                    );
+                    wire.lock().inbound.write(&bytes);
                     self.hoarders.push(wire);
                 }
             }
-            Event::Restart if self.stopping.is_none() => {
+            Event::Reload => {
+                let config = self.gateway.hub().current_config().to_builder();
+                let config = config.max_envelope_bytes(256 << 10).max_queued_bytes(1 << 20);
+                self.gateway.hub().set_config(config.build().unwrap()).unwrap();
+                self.flags.retain(|flag| {
+                    !flag.starts_with("--max-queued") && !flag.starts_with("--max-envelope")
+                });
+                self.flags.push("--max-envelope-bytes=256KiB".into());
+                self.push(user, 200_000, false);
+            }
+            Event::Restart | Event::Crash if self.stopping.is_some() => {}
+            Event::Restart => {
                 let gateway = self.gateway.clone();
                 self.stopping =
                     Some((self.now, tokio::spawn(async move { gateway.shut_down().await })));
-                self.excused.extend(0..self.phones.len());
+                self.excused.extend(everybody);
             }
-            Event::Restart => {}
-        }
-    }
-
-    /// The pushes from the number `last` on were made in the calm.
-    fn check(&self, last: usize) {
-        let relay = self.relay.lock();
-        for push in relay
-            .delivered
-            .iter()
-            .filter(|push| !self.phones[push.user].received.contains(&push.number))
-        {
-            fault("a push is lost", Some(push.user), format_args!("{push:?}"));
-        }
-        for phone in &self.phones {
-            let about = Some(phone.user);
-            if phone.received.iter().any(|number| self.pushes[*number] != phone.user) {
-                fault("a push reaches another user", about, "");
+            Event::Crash => {
+                self.gateway.crash();
+                self.crashes.push(self.now);
+                for phone in &mut self.phones {
+                    phone.forget_acks(self.now.saturating_sub(oracle::CRASH_WINDOW));
+                }
+                self.excused.extend(everybody);
+                self.restart().await;
             }
-            if !phone.received.contains(&(last + phone.user)) {
-                fault("a phone is deaf", about, "");
-            }
-            let lost = phone.accepted.iter().find(|id| !relay.received.contains(id));
-            if let Some(id) = lost.filter(|_| !self.excused.contains(&phone.user)) {
-                fault("a phone's message is lost", about, id);
-            }
-        }
-        if relay.received.iter().collect::<BTreeSet<_>>().len() < relay.received.len() {
-            fault("a phone's message comes twice", None, "");
-        }
-        if relay.open_sockets() > 9 * self.phones.len() + 1 {
-            fault("upstream sockets pile up", None, relay.open_sockets());
         }
     }
 }

@@ -1,5 +1,6 @@
 //! A phone with the habits of Sovereign's app: it acknowledges everything, and reconnects after any end.
 
+use super::scene::{Answer, Device};
 use crate::{
     frame_reader::FrameReader,
     frames::{self, BINARY, CLOSE, FIN, PING, PONG},
@@ -18,95 +19,152 @@ pub const REQUEST: &[u8] =
     Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\n\r\n";
 
 pub struct Phone {
-    pub user: usize,
-    pub down: Path,
-    pub connection: Option<Connection>,
-    pub reconnects_at: Duration,
-    /// The numbers of the pushes that it has read.
-    pub received: BTreeSet<usize>,
-    /// Its own messages that have reached the gateway, which must reach the relay.
+    pub number: usize,
+    pub device: Device,
+    /// The last one is that of the connection, if there is one.
+    pub visits: Vec<Visit>,
+    /// Its own messages that have reached the gateway, which must reach the relay or be refused.
     pub accepted: Vec<String>,
+    pub refused: BTreeSet<String>,
+    connection: Option<Connection>,
+    reconnects_at: Duration,
+    posts: usize,
     /// When the gateway read the ack for each number.
     acknowledged: BTreeMap<usize, Duration>,
-    posts: usize,
-    /// Sockets that it has left without a word.
-    abandoned: Vec<Wire>,
+    /// Sockets that it has left without a word, and when.
+    abandoned: Vec<(Wire, Duration)>,
 }
 
-pub struct Connection {
-    pub wire: Wire,
-    pub is_logged_in: bool,
+/// What one connection has seen.
+#[derive(Default)]
+pub struct Visit {
+    pub began: Duration,
+    /// Whom it has asked to be.
+    pub users: Vec<usize>,
+    /// The pushes that it has read, and when.
+    pub pushes: Vec<(usize, Duration)>,
+    pub close_code: Option<u16>,
+    pub has_stalled: bool,
+    pub longest_pong: Duration,
+}
+
+struct Connection {
+    wire: Wire,
+    /// Who it is, and since when.
+    login: Option<(usize, Duration)>,
     /// `None` once the handshake is done.
     head: Option<Vec<u8>>,
     reader: FrameReader,
-    /// What the gateway writes, when it writes it.
-    tap: Option<FrameReader>,
     unsent: Vec<u8>,
     offered: usize,
     /// Where in the stream each ends.
-    acks: VecDeque<(usize, usize)>,
     posts: VecDeque<(usize, String)>,
+    acks: VecDeque<(usize, usize)>,
     next_heartbeat: Duration,
-    may_be_closing: bool,
+    heartbeat_sent: Option<Duration>,
+    /// When something was last on its way down.
+    last_busy: Duration,
 }
 
 impl Phone {
-    pub fn new(user: usize, down: Path) -> Self {
-        let (connection, reconnects_at, received, accepted, acknowledged, posts, abandoned) =
+    pub fn new(number: usize, device: Device) -> Self {
+        let (visits, accepted, refused, connection, reconnects_at, posts, acknowledged, abandoned) =
             Default::default();
         Self {
-            user,
-            down,
+            number,
+            device,
+            visits,
+            accepted,
+            refused,
             connection,
             reconnects_at,
-            received,
-            accepted,
-            acknowledged,
             posts,
+            acknowledged,
             abandoned,
         }
     }
 
+    /// The way down to it, if it is time to connect.
+    pub fn wants_to_connect(&self, now: Duration) -> Option<Path> {
+        let down = Path { bytes_per_second: self.device.bytes_per_second, ..Path::clear(16 << 10) };
+        (self.connection.is_none() && self.reconnects_at <= now).then_some(down)
+    }
+
     pub fn connect(&mut self, wire: Wire, now: Duration) {
-        trace(now, Some(self.user), "connects");
-        let (reader, acks, posts) = Default::default();
-        let (head, unsent, offered) = (Some(Vec::new()), REQUEST.to_vec(), REQUEST.len());
-        let next_heartbeat = now + 30 * SECOND;
+        trace(now, Some(self.number), "connects");
+        self.visits.push(Visit { began: now, users: vec![self.device.user], ..Visit::default() });
         self.connection = Some(Connection {
             wire,
-            is_logged_in: false,
-            head,
-            reader,
-            tap: None,
-            unsent,
-            offered,
-            acks,
-            posts,
-            next_heartbeat,
-            may_be_closing: false,
+            login: None,
+            head: Some(Vec::new()),
+            reader: FrameReader::default(),
+            unsent: REQUEST.to_vec(),
+            offered: REQUEST.len(),
+            posts: VecDeque::new(),
+            acks: VecDeque::new(),
+            next_heartbeat: now + 30 * SECOND,
+            heartbeat_sent: None,
+            last_busy: now,
         });
     }
 
-    /// Sends messages, which are `counted` if the gateway may not refuse them.
+    /// Its visit, user and time of login, if it is logged in and nothing has been on its way `since`.
+    pub fn idle_visit(&self, since: Duration) -> Option<(&Visit, usize, Duration)> {
+        let connection = self.connection.as_ref().filter(|it| it.last_busy < since)?;
+        let (user, at) = connection.login?;
+        Some((self.visits.last()?, user, at))
+    }
+
+    pub fn users_of_connection(&self) -> Vec<usize> {
+        self.visits.last().map(|visit| visit.users.clone()).unwrap_or_default()
+    }
+
+    /// How many of its old sockets the gateway may not have given up on yet.
+    pub fn lately_abandoned(&self, now: Duration) -> usize {
+        self.abandoned.iter().filter(|(_, at)| now < *at + 200 * SECOND).count()
+    }
+
+    /// Sends messages, which are `counted` if the gateway may not discard them.
     pub fn post(&mut self, count: usize, counted: bool) {
-        let Some(connection) = self.connection.as_mut().filter(|it| it.is_logged_in) else {
+        let Some(connection) = self.connection.as_mut().filter(|it| it.login.is_some()) else {
             return;
         };
         for _ in 0..count {
             self.posts += 1;
-            let id = format!("{}-{}", self.user, self.posts);
+            let id = format!("{}-{}", self.number, self.posts);
             connection.send(&frames::post(&id, "c"));
-            if counted && !connection.may_be_closing {
+            if counted {
                 connection.posts.push_back((connection.offered, id));
             }
         }
     }
 
-    /// What has not arrived by now on this connection need not be accepted.
-    pub fn expect_close(&mut self) {
+    pub fn log_in_again(&mut self, user: usize, answer: Answer, now: Duration) {
+        if let Some(connection) = self.connection.as_mut().filter(|it| it.login.is_some()) {
+            connection
+                .send(&frames::login(&format!("login {now:?}"), &format!("{user} {answer:?}")));
+            self.visits.last_mut().expect("it is connected").users.push(user);
+        }
+    }
+
+    /// Starts afresh, if its connection has asked to be somebody else.
+    pub fn be_its_own_user(&mut self) {
+        if self.users_of_connection().iter().any(|user| *user != self.device.user) {
+            self.reset();
+        }
+    }
+
+    /// A crash has taken the acks that the gateway read `since`.
+    pub fn forget_acks(&mut self, since: Duration) {
+        self.acknowledged.retain(|_, at| *at < since);
         if let Some(connection) = &mut self.connection {
-            connection.may_be_closing = true;
-            connection.posts.clear();
+            connection.acks.clear();
+        }
+    }
+
+    pub fn reset(&mut self) {
+        if let Some(connection) = &self.connection {
+            connection.wire.lock().reset();
         }
     }
 
@@ -114,39 +172,46 @@ impl Phone {
         if let Some(connection) = &self.connection {
             let mut tcp = connection.wire.lock();
             (tcp.inbound.path.stall, tcp.outbound.path.stall) = (period.clone(), period);
+            self.visits.last_mut().expect("it is connected").has_stalled = true;
         }
     }
 
     /// Leaves its socket in a black hole, and connects again later.
     pub fn change_network(&mut self, now: Duration, after: Duration) {
         self.stall(now..Duration::MAX);
-        self.abandoned.extend(self.connection.take().map(|connection| connection.wire));
+        if let Some(connection) = self.connection.take() {
+            self.abandoned.push((connection.wire, now));
+        }
         self.reconnects_at = now + after;
     }
 
     pub fn step(&mut self, now: Duration, elapsed: Duration) {
-        for wire in &self.abandoned {
+        for (wire, _) in &self.abandoned {
             wire.lock().tap.clear();
         }
         let Some(mut connection) = self.connection.take() else { return };
         let wire = connection.wire.clone();
         let tcp = &mut *wire.lock();
-        self.watch_for_duplicates(&mut connection, std::mem::take(&mut tcp.tap), now);
+        tcp.tap.clear();
         while let Some((_, number)) =
             connection.acks.pop_front_if(|(end, _)| *end <= tcp.inbound.read)
         {
             self.acknowledged.entry(number).or_insert(now);
+        }
+        if tcp.outbound.read < tcp.outbound.sent || tcp.outbound.path.stall.contains(&now) {
+            connection.last_busy = now;
         }
         let goes_on = self.read(&mut connection, tcp.outbound.take(usize::MAX), now);
         if !goes_on || tcp.is_reset || tcp.outbound.is_at_end() {
             tcp.inbound.write(&connection.unsent);
             tcp.hang_up();
             tcp.step(now, elapsed);
-            self.reconnects_at = now + SECOND / 2;
+            self.reconnects_at = now + self.device.reconnects_after;
             return;
         }
-        if connection.is_logged_in && connection.next_heartbeat <= now {
+        if connection.login.is_some() && connection.next_heartbeat <= now {
             connection.next_heartbeat = now + 30 * SECOND;
+            connection.heartbeat_sent.get_or_insert(now);
             connection.send(&frames::heartbeat("beat"));
         }
         connection.unsent.drain(..tcp.inbound.write(&connection.unsent));
@@ -169,7 +234,7 @@ impl Phone {
                 if !head.starts_with(b"HTTP/1.1 101") {
                     return false;
                 }
-                connection.send(&frames::login("login", &self.user.to_string()));
+                connection.send(&frames::login("login", &self.device.user.to_string()));
             }
         }
         connection.reader.feed(bytes);
@@ -178,11 +243,9 @@ impl Phone {
                 BINARY => self.take(connection, Envelope::decode(&*payload).unwrap(), now),
                 PING => connection.offer(&frames::frame(FIN | PONG, &payload)),
                 CLOSE => {
-                    trace(
-                        now,
-                        Some(self.user),
-                        format_args!("closed: {}", String::from_utf8_lossy(&payload[2..])),
-                    );
+                    let code = payload.first_chunk().copied().map(u16::from_be_bytes);
+                    trace(now, Some(self.number), format_args!("closed: {code:?}"));
+                    self.visits.last_mut().expect("it is connected").close_code = code;
                     return false;
                 }
                 _ => {}
@@ -192,48 +255,35 @@ impl Phone {
     }
 
     fn take(&mut self, connection: &mut Connection, envelope: Envelope, now: Duration) {
+        let visit = self.visits.last_mut().expect("it is connected");
         let number = number_of(&envelope);
         if let Some(number) = number {
-            trace(now, Some(self.user), format_args!("reads {number}"));
-            self.received.insert(number);
+            if self.acknowledged.get(&number).is_some_and(|at| *at + 10 * TICK < visit.began) {
+                fault("resent though its ack had been read", Some(self.number), number);
+            }
+            trace(now, Some(self.number), format_args!("reads {number}"));
+            visit.pushes.push((number, now));
         }
         match envelope.r#type() {
-            MessageType::AuthSuccess => connection.is_logged_in = true,
+            MessageType::AuthSuccess => {
+                let user = proto::AuthSuccess::decode(envelope.payload).unwrap().user_id;
+                connection.login = Some((user.parse().unwrap(), now));
+            }
             MessageType::MessageReceive => {
                 let message_id =
                     proto::MessageReceive::decode(envelope.payload).unwrap().message_id;
-                connection.send(&frames::envelope(
-                    MessageType::MessageAck,
-                    "",
-                    &proto::MessageAck { message_id }.encode_to_vec(),
-                ));
-                connection.acks.extend(number.map(|number| (connection.offered, number)));
+                let ack = proto::MessageAck { message_id }.encode_to_vec();
+                connection.send(&frames::envelope(MessageType::MessageAck, "", &ack));
+                if let (Some(number), [_]) = (number, &visit.users[..]) {
+                    connection.acks.push_back((connection.offered, number));
+                }
             }
+            MessageType::Pong => {
+                let waited = connection.heartbeat_sent.take().map_or(Duration::ZERO, |at| now - at);
+                visit.longest_pong = visit.longest_pong.max(waited);
+            }
+            MessageType::Error => _ = self.refused.insert(envelope.request_id),
             _ => {}
-        }
-    }
-
-    fn watch_for_duplicates(&self, connection: &mut Connection, written: Vec<u8>, now: Duration) {
-        // The answer to the handshake is written by itself.
-        let Some(tap) = &mut connection.tap else {
-            connection.tap = written.starts_with(b"HTTP/1.1 101").then(FrameReader::default);
-            return;
-        };
-        tap.feed(&written);
-        while let Some((opcode, payload)) = tap.next() {
-            let number = (opcode == BINARY)
-                .then(|| number_of(&Envelope::decode(&*payload).unwrap()))
-                .flatten();
-            if number
-                .and_then(|number| self.acknowledged.get(&number))
-                .is_some_and(|at| *at + TICK < now)
-            {
-                fault(
-                    "resent though its ack had been read",
-                    Some(self.user),
-                    format_args!("{number:?} at {now:?}"),
-                );
-            }
         }
     }
 }
