@@ -88,7 +88,12 @@ pub fn check_at_the_end(world: &World, last: usize) {
         fault(
             "a push is lost",
             None,
-            format_args!("{} are, {counted} counted: {:?}", lost.len(), lost.first()),
+            format_args!(
+                "{} are, {counted} counted: {:?} to {:?}",
+                lost.len(),
+                lost.first(),
+                lost.last()
+            ),
         );
     }
     if relay.received.iter().collect::<BTreeSet<_>>().len() < relay.received.len() {

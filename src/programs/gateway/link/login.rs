@@ -52,7 +52,7 @@ enum Stage {
         id: Box<str>,
         release_at: RunningTime,
     },
-    /// Nothing is held any longer.
+    /// Nothing is held any longer from a client that is there. For one that has gone, the answer is the only hope.
     Overdue {
         id: Box<str>,
     },
@@ -88,7 +88,7 @@ impl Link {
             return self.keep(push);
         };
         let unheld = match asked.stage {
-            Stage::Overdue { .. } => Err(push),
+            Stage::Overdue { .. } if self.client.is_open() => Err(push),
             _ => feed.hold(push),
         };
         match unheld {
@@ -149,7 +149,9 @@ impl Link {
             }
             Stage::Probing { id, .. } => {
                 asked.stage = Stage::Overdue { id: mem::take(id) };
-                self.release_held();
+                if self.client.is_open() {
+                    self.release_held();
+                }
                 self.outbox.login_is_answered();
                 None
             }
