@@ -82,14 +82,14 @@ impl Client {
         assert!(input.starts_with(b"HTTP/1.1 101"));
         let mut client = Self { socket, start: input.len(), input };
         if server.needs_login {
-            client.log_in().await;
+            client.log_in("").await;
         }
         client
     }
 
     /// Without a name, the echo server makes each connection a user of its own.
-    async fn log_in(&mut self) {
-        self.socket.write_all(&frames::binary(&frames::login("login", ""))).await.unwrap();
+    pub async fn log_in(&mut self, name: &str) {
+        self.socket.write_all(&frames::binary(&frames::login("login", name))).await.unwrap();
         self.socket.flush().await.unwrap();
         let answer = Envelope::decode(self.message().await).unwrap();
         assert_eq!(answer.r#type(), MessageType::AuthSuccess);

@@ -6,11 +6,14 @@ mod fan_out;
 #[path = "../../../tests/support/frames.rs"]
 mod frames;
 mod interference;
+mod jetstream;
+mod kept;
 mod listen;
 mod load;
 mod peers;
 mod process;
 mod proxies;
+mod pushes;
 mod samples;
 mod tables;
 mod tls;
@@ -53,6 +56,7 @@ enum Table {
     Scale,
     FanOut,
     Gateway,
+    Kept,
 }
 
 /// What this program does as its own child.
@@ -62,6 +66,8 @@ enum Role {
     Peer { peer: peers::Peer },
     #[command(hide = true)]
     GroupRelay,
+    #[command(hide = true)]
+    PushingRelay,
     #[command(hide = true)]
     Flood { address: SocketAddr, bytes: usize },
     #[command(hide = true)]
@@ -75,6 +81,7 @@ async fn main() -> ExitCode {
     match flags.role {
         Some(Role::Peer { peer }) => peers::serve(peer).await,
         Some(Role::GroupRelay) => fan_out::serve().await,
+        Some(Role::PushingRelay) => pushes::serve().await,
         Some(Role::Flood { address, bytes }) => interference::flood(address, bytes).await,
         Some(Role::Spin) => interference::spin(),
         None => match &flags.check_counts {
@@ -100,6 +107,7 @@ async fn measure(flags: &Flags) {
             Table::Scale => tables::scale(rounds).await,
             Table::FanOut => tables::fan_out(rounds).await,
             Table::Gateway => tables::gateway(rounds).await,
+            Table::Kept => kept::table(rounds).await,
         }
     }
 }

@@ -102,6 +102,26 @@ impl Server {
         first_number(memory.unwrap().split_once("Rss:").unwrap().1) as f64
     }
 
+    /// What it has given the disk to write.
+    pub fn written_bytes(&self) -> u64 {
+        let counts = fs::read_to_string(format!("/proc/{}/io", self.child.0.id()));
+        first_number(counts.unwrap().split_once("\nwrite_bytes:").unwrap().1)
+    }
+
+    /// Sends SIGTERM, and returns the bytes written and the CPU time from then to the exit.
+    pub fn stop(self) -> (u64, Duration) {
+        let pid = self.child.0.id().to_string();
+        // Until it is waited for, the process still has its totals, in hundredths of a second.
+        let stat = || fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+        let ticks = || stat().split(' ').skip(13).take(2).map(first_number).sum::<u64>();
+        let before = (self.written_bytes(), ticks());
+        assert!(Command::new("kill").arg(&pid).status().unwrap().success());
+        while !stat().contains(") Z ") {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        (self.written_bytes() - before.0, Duration::from_millis(10 * (ticks() - before.1)))
+    }
+
     /// A server that does not say where it listens.
     pub fn adopt(child: Child, endpoint: Endpoint) -> Self {
         Self { endpoint, child: Guard(child) }

@@ -51,7 +51,7 @@ impl Chain {
                     Setup::NoLogin => command.args(["--login", "none"]),
                     Setup::Redelivery => command
                         .args(["--redeliver", "7d", "--one-socket-per-user", "--state-file"])
-                        .arg(folder.path().join("state.jsonl")),
+                        .arg(folder.path().join("state.db")),
                 };
                 Server::start(command.arg(format!("--upstream=ws://{address}/ws")), Plain)
             }

@@ -68,7 +68,11 @@ pub fn heading(columns: &[&str]) {
 }
 
 /// Measures every case once in each round, starting with another one each time.
-async fn paired<C>(rounds: usize, cases: &[C], measure: impl AsyncFn(&C) -> f64) -> Vec<Samples> {
+pub async fn paired<C>(
+    rounds: usize,
+    cases: &[C],
+    measure: impl AsyncFn(&C) -> f64,
+) -> Vec<Samples> {
     let mut results = vec![Samples::default(); cases.len()];
     for round in 0..rounds {
         for index in (round..round + cases.len()).map(|turn| turn % cases.len()) {
