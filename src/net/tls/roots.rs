@@ -1,6 +1,6 @@
 //! The certificates that a client trusts.
 
-use super::{TlsError, provider, read_certificates, verifier::FileVerifier};
+use super::{TlsError, pem::read_certificates, provider, verifier::FileVerifier};
 use std::{
     fmt,
     path::Path,
