@@ -46,9 +46,7 @@ fn usable_memory() -> Option<u64> {
 fn linux_memory(root: &Path) -> Option<u64> {
     let read = |path: &Path| fs::read_to_string(root.join(path)).unwrap_or_default();
     let mut limits = Vec::new();
-    if let Some((_, rest)) = read("proc/meminfo".as_ref()).split_once("MemTotal:")
-        && let Some(Ok(kib)) = rest.split_whitespace().next().map(str::parse::<u64>)
-    {
+    if let Some(kib) = number_after(&read("proc/meminfo".as_ref()), "MemTotal:") {
         limits.push(kib.saturating_mul(1024));
     }
     for line in read("proc/self/cgroup".as_ref()).lines() {
@@ -60,6 +58,11 @@ fn linux_memory(root: &Path) -> Option<u64> {
             _ => continue,
         };
         for group in Path::new(group.trim_start_matches('/')).ancestors() {
+            // Version 1 gives this for parents that a container cannot see.
+            let statistics = read(&Path::new(mount).join(group).join("memory.stat"));
+            if let Some(bytes) = number_after(&statistics, "hierarchical_memory_limit ") {
+                limits.push(bytes);
+            }
             for file in files {
                 // Without a limit the file says "max".
                 if let Ok(bytes) = read(&Path::new(mount).join(group).join(file)).trim().parse() {
@@ -69,6 +72,10 @@ fn linux_memory(root: &Path) -> Option<u64> {
         }
     }
     limits.into_iter().min()
+}
+
+fn number_after(text: &str, label: &str) -> Option<u64> {
+    text.split_once(label)?.1.split_whitespace().next()?.parse().ok()
 }
 
 #[cfg(test)]
@@ -109,5 +116,8 @@ mod tests {
             ("sys/fs/cgroup/memory/memory.limit_in_bytes", "134217728\n"),
         ];
         assert_eq!(budget_in_mib(&version_1), 32);
+        let parent =
+            ("sys/fs/cgroup/memory/memory.stat", "rss 1\nhierarchical_memory_limit 67108864\n");
+        assert_eq!(budget_in_mib(&[&version_1[..], &[parent]].concat()), 16);
     }
 }
