@@ -1,7 +1,7 @@
 //! One user's messages in the order of their arrival, without their bodies.
 
-use super::push::Key;
-use std::collections::{BTreeSet, VecDeque};
+use super::{push::Key, sorted::SortedSet};
+use std::collections::VecDeque;
 
 /// Numbers the messages of all users in the order of their arrival, from 1.
 pub type Seq = u64;
@@ -26,8 +26,8 @@ pub(super) struct Entry {
 #[derive(Debug, Default)]
 pub(super) struct Log {
     entries: VecDeque<Entry>,
-    /// Finds an entry by its key. A tree never pauses to grow, as a hash table would.
-    index: BTreeSet<u64>,
+    /// Finds an entry by its key.
+    index: SortedSet,
 }
 
 impl Entry {
@@ -56,7 +56,7 @@ impl Log {
 
     pub(super) fn find(&self, key: Key) -> Option<Entry> {
         let start = key.0 & !SEQ_MASK;
-        let alike = self.index.range(start..=start + SEQ_MASK);
+        let alike = self.index.from(start).take_while(|word| word & !SEQ_MASK == start);
         alike.filter_map(|word| self.from(word & SEQ_MASK).next()).find(|entry| entry.key == key)
     }
 
@@ -70,7 +70,7 @@ impl Log {
         let place = self.entries.get_mut(position).filter(|it| it.seq == seq && !it.is_gap())?;
         let entry = *place;
         place.bytes = 0;
-        self.index.remove(&entry.index_word());
+        self.index.remove(entry.index_word());
         self.close_gaps();
         Some(entry)
     }
@@ -107,16 +107,21 @@ mod tests {
         }
         assert_eq!(log.entries.capacity(), 1109, "it grows by a quarter each time");
         fastrand::Rng::with_seed(1).shuffle(&mut seqs);
+        let mut rebuilds = 0;
         for seq in seqs {
+            let before = (log.entries.len(), log.entries.capacity(), log.entries[0].seq);
             assert_eq!(
                 (log.find(entry(seq).key), log.remove(seq)),
                 (Some(entry(seq)), Some(entry(seq)))
             );
             assert_eq!((log.find(entry(seq).key), log.remove(seq)), (None, None));
             assert_eq!(log.from(0).count(), log.len());
+            rebuilds += usize::from(log.entries.len() < before.0 && seq != before.2)
+                + usize::from(log.entries.capacity() < before.1);
             assert!(
                 log.entries.len() <= 2 * log.len() && log.entries.capacity() <= 4 + 8 * log.len()
             );
         }
+        assert_eq!(rebuilds, 12, "each comes only after a fixed share has been removed");
     }
 }

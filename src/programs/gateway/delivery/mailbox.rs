@@ -164,9 +164,10 @@ impl Mailbox {
             self.log.from(0).filter(|entry| entry.until <= now).take(*work).collect();
         *work -= expired.len();
         let lost = expired.iter().filter(|entry| self.remove(entry.seq, common)).count();
-        if *work > 0 {
-            self.next_expiry = self.log.from(0).map(|entry| entry.until).min().unwrap_or(u32::MAX);
-        }
+        self.next_expiry = match *work {
+            0 => now,
+            _ => self.log.from(0).map(|entry| entry.until).min().unwrap_or(u32::MAX),
+        };
         lost
     }
 

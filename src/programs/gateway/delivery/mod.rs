@@ -11,6 +11,7 @@ mod mailbox;
 #[cfg(any(test, feature = "internals"))]
 pub mod model;
 mod push;
+mod sorted;
 #[cfg(test)]
 mod tests;
 mod usage;
@@ -64,6 +65,18 @@ pub enum Loss {
     Damaged,
     /// The operator discarded it.
     Discarded,
+}
+
+impl Loss {
+    /// Its word in the log, the metrics and the admin API.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Expired => "expired",
+            Self::Full => "full",
+            Self::Damaged => "damaged",
+            Self::Discarded => "discarded",
+        }
+    }
 }
 
 /// Whether the relay may go on sending a user's messages.

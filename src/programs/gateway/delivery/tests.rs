@@ -264,3 +264,39 @@ fn a_held_push_counts_towards_the_memory() {
     ledger.release(&push);
     assert_eq!(ledger.totals().1.memory, 1000);
 }
+
+#[test]
+fn an_ack_for_what_a_connection_has_not_been_sent_proves_nothing() {
+    let mut ledger = ledger(ROOMY, 1, &[100]);
+    assert_eq!(ledger.sends(0), [100, 0]);
+    ledger.push(0, row("ada", 1, 744, FOR_EVER));
+    ledger.acks(0, 1);
+    ledger.sends(0);
+    assert_eq!(ledger.totals().0, 1, "the welcome stays");
+}
+
+#[test]
+fn an_ack_is_saved_while_another_connection_is_still_owed_the_message() {
+    let mut ledger = ledger(ROOMY, 2, &[1]);
+    ledger.sends(0);
+    ledger.acks(0, 1);
+    let changes = ledger.changes(1 << 20, 10);
+    assert_eq!((changes.rows.len(), changes.acked), (1, vec![1]));
+}
+
+#[test]
+fn a_copy_of_what_was_dropped_before_it_was_sent_is_kept_again() {
+    let mut ledger = ledger(ROOMY, 1, &[1]);
+    ledger.give_up(&ada(), &[1], Loss::Full);
+    ledger.push(0, row("ada", 1, 744, FOR_EVER));
+    assert_eq!(ledger.sends(0), [1]);
+}
+
+#[test]
+fn the_bound_of_all_drops_no_more_than_it_must() {
+    let mut ledger = Ledger::new(Usage { memory: 64_000, ..ROOMY });
+    for number in 0..65 {
+        ledger.push(0, row(["ada", "bob", "cyd"][usize::from(number) % 3], number, 744, FOR_EVER));
+    }
+    assert_eq!(ledger.totals().0, 63);
+}
