@@ -124,7 +124,7 @@ impl Hub {
         }
     }
 
-    fn ban_subject(&self, target: BanTarget) -> Result<Subject, SanctionError> {
+    pub(crate) fn ban_subject(&self, target: BanTarget) -> Result<Subject, SanctionError> {
         let is_exempt = |address: IpAddr| {
             address.is_loopback() || self.context().config().is_trusted_proxy(address)
         };

@@ -26,6 +26,10 @@ pub struct ConnectionInfo {
     pub held_bytes: usize,
     /// How many errors it has been sent.
     pub errors: u32,
+    /// The WebSocket bytes that its client has sent.
+    pub bytes_in: u64,
+    /// The WebSocket bytes that its client has been sent.
+    pub bytes_out: u64,
 }
 
 /// A row of [`Hub::sanctions`](crate::Hub::sanctions).
@@ -70,9 +74,21 @@ impl Registry {
                 age: now - admitted,
                 held_bytes,
                 errors,
+                bytes_in: connection.traffic().read(),
+                bytes_out: connection.traffic().written(),
             }
         })
         .collect()
+    }
+
+    /// The time left and the reason of the sanction in force on `subject`.
+    #[cfg(feature = "cli")]
+    pub(crate) fn terms(&self, subject: &Subject) -> Option<(Duration, Box<str>)> {
+        let sanctions = &self.tables.read().sanctions;
+        Some((
+            sanctions.time_left(subject)?,
+            sanctions.get(subject, Duration::ZERO)?.reason.clone(),
+        ))
     }
 
     pub(crate) fn list_sanctions(

@@ -10,6 +10,7 @@ mod holding;
 mod login;
 mod send_queue;
 mod tasks;
+mod traffic;
 mod wakers;
 
 // What is done with them.
@@ -54,6 +55,7 @@ use std::{
 };
 use tasks::Tasks;
 use tokio::sync::Notify;
+use traffic::Traffic;
 use wakers::Wakers;
 
 #[derive(Debug)]
@@ -63,6 +65,7 @@ pub(crate) struct SharedConnection {
     id: ConnectionId,
     address: Option<IpAddr>,
     tasks: Tasks,
+    traffic: Traffic,
     receipts: OnceLock<Arc<dyn receipts::Receipts>>,
     state: Mutex<State>,
     /// Wakes those who wait for room in the send queue.
@@ -101,6 +104,7 @@ impl SharedConnection {
             id,
             address,
             tasks: Tasks::default(),
+            traffic: Traffic::default(),
             receipts: OnceLock::new(),
             state: Mutex::default(),
             room: Notify::new(),
@@ -126,6 +130,11 @@ impl SharedConnection {
     /// The client's, behind any trusted proxies.
     pub(crate) fn address(&self) -> Option<IpAddr> {
         self.address
+    }
+
+    #[inline]
+    pub(crate) fn traffic(&self) -> &Traffic {
+        &self.traffic
     }
 
     /// The connection, as the log names it.

@@ -6,7 +6,7 @@ mod origin;
 mod series;
 
 use crate::wire::{
-    error::{CloseCode, DisconnectReason, Error},
+    error::{CloseCode, DisconnectReason, Error, ErrorCode},
     message::ReplyTo,
 };
 pub(crate) use budget::LogBudget;
@@ -18,7 +18,7 @@ pub(crate) use origin::{Origin, loggable, traces_calls};
 pub(crate) use series::Series;
 #[cfg(feature = "cli")]
 pub(crate) use series::{Counter, Gauge, series_table};
-use std::{borrow::Cow, error::Error as _, iter, net::IpAddr};
+use std::{borrow::Cow, error::Error as _, fmt, iter, net::IpAddr, sync::OnceLock};
 use tracing::{Span, field::display};
 
 const LOG_TARGET: &str = "sovereign_envelope::telemetry";
@@ -33,6 +33,14 @@ pub(crate) struct Telemetry {
     rejections: LogBudget,
     causes: LogBudget,
     handshakes: LogBudget,
+    pub observer: OnceLock<Box<dyn Observer>>,
+}
+
+/// Is told what happens to each connection, however much of it the log leaves out.
+pub(crate) trait Observer: fmt::Debug + Send + Sync {
+    fn sent_error(&self, origin: &Origin, code: ErrorCode);
+
+    fn closed(&self, origin: &Origin, code: Option<CloseCode>);
 }
 
 impl Telemetry {
@@ -48,6 +56,7 @@ impl Telemetry {
             rejections: LogBudget::new(),
             causes: LogBudget::new(),
             handshakes: LogBudget::new(),
+            observer: OnceLock::new(),
         }
     }
 
@@ -61,11 +70,14 @@ impl Telemetry {
 
     pub(crate) fn closed(
         &self,
-        origin: impl FnOnce() -> Origin,
+        origin: impl Fn() -> Origin,
         reason: DisconnectReason,
         code: Option<CloseCode>,
     ) {
         self.closes.count(code);
+        if let Some(observer) = self.observer.get() {
+            observer.closed(&origin(), code);
+        }
         if let Some(skipped) = self.lifecycle.spend() {
             let code = code.map(CloseCode::get);
             origin()
@@ -84,8 +96,11 @@ impl Telemetry {
     }
 
     /// Records an error for a client. Its text stays out of the log, because it may quote a payload.
-    pub(crate) fn error(&self, origin: impl FnOnce() -> Origin, error: &Error, request: &ReplyTo) {
+    pub(crate) fn error(&self, origin: impl Fn() -> Origin, error: &Error, request: &ReplyTo) {
         self.errors.count(error.code());
+        if let Some(observer) = self.observer.get() {
+            observer.sent_error(&origin(), error.code());
+        }
         if error.source().is_some() {
             self.cause(origin, error, request);
         } else if let Some(skipped) = self.rejections.spend() {
@@ -117,7 +132,7 @@ impl Telemetry {
     }
 
     #[cfg(feature = "tls")]
-    pub(crate) fn failed_tls_handshake(&self, address: IpAddr, cause: &dyn std::fmt::Display) {
+    pub(crate) fn failed_tls_handshake(&self, address: IpAddr, cause: &dyn fmt::Display) {
         self.metrics.tls_failures.increment(1);
         if let Some(skipped) = self.handshakes.spend() {
             tracing::info!(target: LOG_TARGET, %address, cause = cause.to_string(), skipped, "TLS handshake failed");
@@ -125,7 +140,7 @@ impl Telemetry {
     }
 
     /// Something has gone wrong that the operator can mend. `what` must hold no text of a client's.
-    pub(crate) fn trouble(&self, address: Option<IpAddr>, what: &dyn std::fmt::Display) {
+    pub(crate) fn trouble(&self, address: Option<IpAddr>, what: &dyn fmt::Display) {
         if let Some(skipped) = self.causes.spend() {
             tracing::warn!(target: LOG_TARGET, address = address.map(display), skipped, "{what}");
         }

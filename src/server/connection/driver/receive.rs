@@ -66,6 +66,7 @@ impl Driver {
         self.tick();
         self.turn.worked(1, 0);
         self.context().telemetry.metrics.bytes_in.increment(bytes as u64);
+        self.shared.traffic().count_read(bytes);
         self.lifecycle.input_read(bytes);
         match self.lifecycle.intake() {
             Intake::ReceiptsOnly { .. } | Intake::Discarding => {

@@ -66,6 +66,7 @@ impl Driver {
         let written = before - self.transport.output.len();
         if written > 0 {
             self.context().telemetry.metrics.bytes_out.increment(written as u64);
+            self.shared.traffic().count_written(written);
         }
         if was_blocked {
             self.claim.progressed(written, self.clock.running_time());
