@@ -1,23 +1,34 @@
 // The playground's controls and its socket.
 
+/** @import { Catalog } from "./timeline.js" */
+/** @import { Bytes, Fields } from "./wire.js" */
 import { Timeline, element } from "./timeline.js";
 import { Schema, isNumeric } from "./wire.js";
 
 const MAX_BURST = 150;
 const LOGINS = ["AUTH_SUCCESS", "AUTH_REGISTER_SUCCESS"];
+/** @type {Record<string, string>} */
 const SAMPLES = { conversation_id: "general", encrypted_payload: "Hello, Sovereign", message_type: "text" };
 
-const byId = (id) => document.getElementById(id);
+/** @param {string} id */
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+/** @param {string} id */
+const valueOf = (id) => /** @type {HTMLInputElement} */ (byId(id)).value;
+/** @param {string} name */
 const load = async (name) => (await fetch(`playground/${name}.json`)).json();
-const [description, catalog, limits] = await Promise.all(["schema", "catalog", "limits"].map(load));
+/** @type {[Schema, Catalog, { max_envelope_bytes: number, burst: number, login_required: boolean }]} */
+const [description, catalog, limits] = await Promise.all([load("schema"), load("catalog"), load("limits")]);
 const schema = new Schema(description);
 const timeline = new Timeline(byId("timeline"), byId("latest"), schema, catalog);
 
+/** @type {WebSocket | undefined} */
 let socket;
+/** @type {Promise<WebSocket | undefined>} */
 let opened;
 let requests = 0;
 const nextId = () => `req-${++requests}`;
 
+/** @param {string} text @param {boolean} isOpen */
 function showStatus(text, isOpen) {
   Object.assign(byId("status"), { textContent: text, className: isOpen ? "open" : "" });
   byId("connect").textContent = socket ? "Disconnect" : "Connect";
@@ -28,20 +39,21 @@ function connect() {
   if (socket) return opened;
   const url = new URL("ws", location.href);
   url.protocol = url.protocol.replace("http", "ws");
-  socket = Object.assign(new WebSocket(url, "sovereign.v1"), { binaryType: "arraybuffer" });
+  const made = (socket = new WebSocket(url, "sovereign.v1"));
+  made.binaryType = "arraybuffer";
   showStatus("Connecting…", false);
-  socket.onmessage = ({ data }) => {
+  made.onmessage = ({ data }) => {
     const bytes = new Uint8Array(data);
     timeline.received(bytes);
-    const { name, fields } = schema.open(bytes) ?? {};
+    const { name = "", fields = {} } = schema.open(bytes) ?? {};
     if (LOGINS.includes(name)) showStatus(`Logged in as ${fields.username ?? fields.user_id}`, true);
   };
   opened = new Promise((resolve) => {
-    socket.onopen = () => {
+    made.onopen = () => {
       showStatus(`Connected to ${url}`, true);
       resolve(socket);
     };
-    socket.onclose = ({ code }) => {
+    made.onclose = ({ code }) => {
       socket = undefined;
       showStatus("Not connected", false);
       timeline.closed(code);
@@ -51,6 +63,7 @@ function connect() {
   return opened;
 }
 
+/** @param {...(Bytes | string)} messages */
 async function send(...messages) {
   const open = await connect();
   if (!open) return;
@@ -59,6 +72,7 @@ async function send(...messages) {
   for (const message of messages) timeline.sent(message);
 }
 
+/** @param {Bytes | Fields} fields */
 const post = (fields) => schema.envelope("MESSAGE_SEND", nextId(), fields);
 
 const MISTAKES = {
@@ -70,7 +84,7 @@ const MISTAKES = {
   "Text frame": () => ["hello"],
 };
 
-const chosenFields = () => schema.messages[schema.type(byId("type").value).payload];
+const chosenFields = () => schema.messages[schema.type(valueOf("type")).payload];
 
 function showFields() {
   const labels = chosenFields().map((field) => {
@@ -83,12 +97,13 @@ function showFields() {
 }
 
 function composed() {
-  const form = new FormData(byId("compose"));
+  const form = new FormData(/** @type {HTMLFormElement} */ (byId("compose")));
   const filled = chosenFields().filter((field) => form.get(field.name));
-  const values = filled.map(({ name, repeated }) => [name, repeated ? form.get(name).split(/\s*,\s*/) : form.get(name)]);
-  return schema.envelope(byId("type").value, nextId(), Object.fromEntries(values));
+  const values = filled.map(({ name, repeated }) => [name, repeated ? String(form.get(name)).split(/\s*,\s*/) : form.get(name)]);
+  return schema.envelope(valueOf("type"), nextId(), Object.fromEntries(values));
 }
 
+/** @param {string} id @param {() => Bytes} message */
 function onSubmit(id, message) {
   byId(id).onsubmit = (event) => {
     event.preventDefault();
@@ -110,6 +125,6 @@ byId("type").onchange = showFields;
 byId("connect").onclick = () => (socket ? socket.close(1000) : connect());
 byId("clear").onclick = () => timeline.clear();
 byId("login").hidden = !limits.login_required;
-onSubmit("login", () => schema.envelope("AUTH_REQUEST", nextId(), { username: byId("username").value }));
+onSubmit("login", () => schema.envelope("AUTH_REQUEST", nextId(), { username: valueOf("username") }));
 onSubmit("compose", composed);
-onSubmit("rehearse", () => post({ conversation_id: `error:${byId("code").value}` }));
+onSubmit("rehearse", () => post({ conversation_id: `error:${valueOf("code")}` }));
