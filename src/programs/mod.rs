@@ -31,10 +31,14 @@ type Failure = Box<dyn std::error::Error>;
 fn main<P: Program>(
     command: impl FnOnce(&ArgMatches) -> Option<Result<ExitCode, Failure>>,
 ) -> ExitCode {
+    process::signals::survive_reloads();
     let outcome =
         settings::command_line::<P::Flags>(std::env::args_os()).and_then(|command_line| {
             match command(&command_line) {
                 Some(outcome) => Ok(outcome),
+                None if command_line.get_flag(settings::CHECK) => {
+                    Ok(serve::check::<P>(Settings::read(command_line)))
+                }
                 None => {
                     Ok(serve::run::<P>(Settings::read(command_line)?).map(|()| ExitCode::SUCCESS))
                 }

@@ -8,15 +8,15 @@ use crate::{
 };
 use serde_json::{Value, json};
 
-const ADMIN: [&str; 2] = ["--admin", "127.0.0.1:0"];
-const HERE: &str = "Host: localhost:9\r\n";
+pub const ADMIN: [&str; 2] = ["--admin", "127.0.0.1:0"];
+pub const HERE: &str = "Host: localhost:9\r\n";
 
-async fn admin_of(process: &Process) -> Endpoint {
+pub async fn admin_of(process: &Process) -> Endpoint {
     let address = process.logged("admin page at http://").await;
     Endpoint { address: address.trim_end_matches('/').parse().unwrap(), tls: None }
 }
 
-async fn call(admin: &Endpoint, line: &str, headers: &str, body: &str) -> Answer {
+pub async fn call(admin: &Endpoint, line: &str, headers: &str, body: &str) -> Answer {
     let mut client = admin.dial().await.unwrap();
     client
         .write(
@@ -27,12 +27,12 @@ async fn call(admin: &Endpoint, line: &str, headers: &str, body: &str) -> Answer
     client.answer().await
 }
 
-async fn get(admin: &Endpoint, path: &str) -> Value {
+pub async fn get(admin: &Endpoint, path: &str) -> Value {
     serde_json::from_slice(call(admin, &format!("GET {path}"), HERE, "").await.body.as_ref())
         .unwrap()
 }
 
-async fn post(admin: &Endpoint, action: &str, body: Value) -> Answer {
+pub async fn post(admin: &Endpoint, action: &str, body: Value) -> Answer {
     call(admin, &format!("POST /api/{action}"), HERE, &body.to_string()).await
 }
 
@@ -134,4 +134,32 @@ async fn a_token_is_needed_beyond_loopback_and_then_for_all_data() {
     let status: Value = serde_json::from_slice(answer.body.as_ref()).unwrap();
     assert!(status["upstream_up"].is_boolean() && status["kept_messages"] == 0.0);
     assert!(!process.log().contains("secret"));
+}
+
+#[tokio::test]
+async fn each_route_takes_head_and_names_its_methods() {
+    let (process, server) = start_binary(echo_command(&ADMIN));
+    let admin = admin_of(&process).await;
+    for path in ["/", "/metrics", "/api/status", "/api/connections", "/api/users"] {
+        let mut client = admin.dial().await.unwrap();
+        client
+            .write(format!("HEAD {path} HTTP/1.1\r\n{HERE}Connection: close\r\n\r\n").as_bytes())
+            .await;
+        let answer = String::from_utf8(client.rest().await).unwrap();
+        assert!(
+            answer.starts_with("HTTP/1.1 200") && answer.ends_with("\r\n\r\n"),
+            "{path}: {answer}"
+        );
+        let answer = call(&admin, &format!("DELETE {path}"), HERE, "").await;
+        assert_eq!((answer.status, &*answer.headers["allow"]), (405, "GET, HEAD"), "{path}");
+    }
+    let answer = call(&admin, "GET /api/ban", HERE, "").await;
+    assert_eq!((answer.status, &*answer.headers["allow"]), (405, "POST"));
+    assert_eq!(server.http("POST /readyz", &[]).await.status, 405);
+    assert!(
+        call(&admin, "GET /api/status", "Host: example.org\r\n", "")
+            .await
+            .body
+            .contains("--admin-token-file")
+    );
 }

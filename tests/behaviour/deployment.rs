@@ -1,9 +1,10 @@
 //! The programs as a service: the files of `deploy/`, and certificates that are renewed.
 
 use crate::{
+    admin::{HERE, admin_of, call},
     client::{Endpoint, Identity},
     gateway::gateway_command,
-    harness::{echo_command, start_binary},
+    harness::{MS, Process, echo_command, start_binary},
     scripted_upstream::Upstream,
 };
 use std::{fs, os::unix::fs::symlink, path::Path};
@@ -41,12 +42,13 @@ async fn the_gateway_starts_from_the_file_that_is_shipped() {
     let identity = Identity::generate();
     let settings = include_str!("../../deploy/gateway.toml")
         .replace("127.0.0.1:8080", &upstream.endpoint.address.to_string())
-        .replace(":9090", ":0")
+        .replace(":8444", ":0")
         .replace("/var/lib/sovereign-gateway/", "");
     for (name, text) in [
         ("gateway.toml", settings),
         ("cert.pem", identity.certificate_pem),
         ("key.pem", identity.key_pem),
+        ("admin-token", "a-token-of-some-length".into()),
     ] {
         fs::write(folder.path().join(name), text).unwrap();
     }
@@ -55,8 +57,36 @@ async fn the_gateway_starts_from_the_file_that_is_shipped() {
     let gateway = Endpoint { tls: Some(identity.connector), ..gateway };
     upstream.link(&gateway).await.0.alive().await;
     assert!(folder.path().join("state.db").exists());
+    fs::write(folder.path().join("admin-token"), "a-newer-token-of-some-length").unwrap();
     process.signal("HUP");
-    process.logged("reloaded the certificate").await;
+    process.logged("reloaded the settings").await;
+    for (token, status) in [("a-token", 401), ("a-newer-token", 200)] {
+        let headers = format!("{HERE}Authorization: Bearer {token}-of-some-length\r\n");
+        assert_eq!(
+            call(&admin_of(&process).await, "GET /metrics", &headers, "").await.status,
+            status
+        );
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn sighup_during_the_start_is_survived_and_systemd_is_told_when_it_serves() {
+    let folder = tempfile::tempdir().unwrap();
+    let [settings, socket] = ["settings", "notify"].map(|name| folder.path().join(name));
+    let systemd = std::os::unix::net::UnixDatagram::bind(&socket).unwrap();
+    systemd.set_read_timeout(Some(30_000 * MS)).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, &settings, rustix::fs::Mode::RWXU).unwrap();
+    let mut command =
+        echo_command(&["--listen", "127.0.0.1:0", "--config", settings.to_str().unwrap()]);
+    let mut process = Process::spawn(command.env("NOTIFY_SOCKET", socket));
+    // This returns when the program is reading its settings.
+    let pipe = fs::File::create(settings).unwrap();
+    process.signal("HUP");
+    drop(pipe);
+    let mut message = [0; 64];
+    systemd.recv(&mut message).unwrap();
+    assert!(message.starts_with(b"READY=1") && process.first_line().starts_with("listening"));
 }
 
 #[tokio::test]

@@ -18,6 +18,8 @@ mod backend_errors;
 mod backlogs;
 mod bots;
 mod catalog_stability;
+#[cfg(unix)]
+mod check_flag;
 #[cfg(feature = "nats")]
 mod cluster;
 #[cfg(feature = "nats")]
@@ -46,6 +48,10 @@ mod memory_budget;
 mod message_rules;
 mod our_client;
 mod pacing;
+#[cfg(unix)]
+mod people;
+#[cfg(unix)]
+mod problems;
 mod properties;
 mod proxying;
 mod pushes;

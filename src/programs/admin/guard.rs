@@ -9,10 +9,11 @@ use http::{
     header::{AUTHORIZATION, HOST, ORIGIN},
     uri::Authority,
 };
+use parking_lot::Mutex;
 use ring::digest::{SHA256, digest};
 use std::{
     net::{IpAddr, SocketAddr},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 const LEAST_TOKEN_BYTES: usize = 16;
@@ -20,8 +21,8 @@ const LEAST_TOKEN_BYTES: usize = 16;
 pub(in crate::programs) enum Guard {
     /// Whoever is on this machine, but no page of another site in their browser.
     Loopback,
-    /// The token's hash. Comparing hashes tells nothing of the token by its time.
-    Token(Vec<u8>),
+    /// Whoever has the token. Comparing hashes tells nothing of the token by its time.
+    Token { file: PathBuf, hash: Mutex<Vec<u8>> },
 }
 
 impl Guard {
@@ -35,16 +36,17 @@ impl Guard {
             }
             return Err("any address but loopback needs --admin-token-file".into());
         };
-        let text = read_text(path)?;
-        let token = text.trim();
-        if token.len() < LEAST_TOKEN_BYTES || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(format!(
-                "{} must hold one word of {LEAST_TOKEN_BYTES} or more ASCII characters",
-                path.display()
-            )
-            .into());
+        Ok(Self::Token { file: path.into(), hash: Mutex::new(read_token(path)?) })
+    }
+
+    /// Reads the token again. A pipe can be read only once.
+    pub(in crate::programs) fn reload(&self) -> Result<(), Failure> {
+        if let Self::Token { file, hash } = self
+            && (file.is_file() || !file.exists())
+        {
+            *hash.lock() = read_token(file)?;
         }
-        Ok(Self::Token(hash(token)))
+        Ok(())
     }
 
     /// For everything but the page's own files, which hold no data.
@@ -59,14 +61,18 @@ impl Guard {
         let token = token.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
         match self {
             // A browser never adds the token by itself, so no other site has it.
-            Self::Token(expected)
-                if token.is_some_and(|(_, token)| hash(token.trim()) == *expected) =>
+            Self::Token { hash: expected, .. }
+                if token.is_some_and(|(_, token)| hash(token.trim()) == *expected.lock()) =>
             {
                 Ok(())
             }
-            Self::Token(_) => Err(Error::new(ErrorCode::INVALID_CREDENTIAL)
+            Self::Token { .. } => Err(Error::new(ErrorCode::INVALID_CREDENTIAL)
                 .with_message("The admin token is missing or wrong")),
-            Self::Loopback if is_from_own_page && names_loopback(host) => Ok(()),
+            Self::Loopback if !names_loopback(host) => Err(Error::new(ErrorCode::NOT_ADMIN)
+                .with_message(
+                    "Without --admin-token-file this is served only under the name localhost",
+                )),
+            Self::Loopback if is_from_own_page => Ok(()),
             Self::Loopback => Err(Error::new(ErrorCode::NOT_ADMIN)
                 .with_message("This is only for its own page at localhost, and for programs")),
         }
@@ -83,4 +89,18 @@ fn names_loopback(host: &str) -> bool {
 
 fn hash(token: &str) -> Vec<u8> {
     digest(&SHA256, token.as_bytes()).as_ref().into()
+}
+
+/// Returns its hash.
+fn read_token(path: &Path) -> Result<Vec<u8>, Failure> {
+    let text = read_text(path)?;
+    let token = text.trim();
+    if token.len() < LEAST_TOKEN_BYTES || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(format!(
+            "{} must hold one word of {LEAST_TOKEN_BYTES} or more ASCII characters",
+            path.display()
+        )
+        .into());
+    }
+    Ok(hash(token))
 }

@@ -7,7 +7,10 @@ mod login;
 mod playground;
 
 use super::{
-    Failure, Program, print,
+    Failure, Program,
+    admin::Records,
+    print,
+    process::problems::Problems,
     settings::{self, Key, MetricsAt, Settings, Sources, one_of},
 };
 use crate::{Config, ConfigBuilder, Hub};
@@ -81,6 +84,8 @@ impl settings::Flags for Flags {
     }
 }
 
+impl Records for Echo {}
+
 impl Program for Echo {
     type Flags = Flags;
 
@@ -100,6 +105,7 @@ impl Program for Echo {
         Settings { flags, server, .. }: &Settings<Flags>,
         hub: &Hub,
         address: SocketAddr,
+        _: &Problems,
     ) -> Result<(Self, Router), Failure> {
         let mut routes = Router::new();
         if !flags.no_playground {

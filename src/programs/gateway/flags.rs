@@ -27,6 +27,7 @@ pub(in crate::programs) struct Flags {
     pub upstream_host: Option<HostHeader>,
     pub max_upstream_bytes: Option<usize>,
     pub login: Option<LoginMode>,
+    pub registration: RegistrationMode,
     pub redeliver: Duration,
     pub one_socket_per_user: bool,
     pub state_file: Option<PathBuf>,
@@ -40,6 +41,13 @@ pub(in crate::programs) enum LoginMode {
     Required,
     /// Every message goes up from the start.
     None,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::programs) enum RegistrationMode {
+    /// The relay decides.
+    Open,
+    Closed,
 }
 
 /// Whose `Host` header the upstream gets.
@@ -58,6 +66,7 @@ impl settings::Flags for Flags {
         Key::text("upstream_host", "WHOSE", "Whose Host header the upstream gets: client or upstream [default: client if --upstream is an IP address or localhost]"),
         Key::text("max_upstream_bytes", "SIZE", "The largest envelope that is passed down [default: twice --max-envelope-bytes]"),
         Key::text("login", "MODE", "Whether clients log in over the WebSocket: required or none [default: required]"),
+        Key::text("registration", "MODE", "Whether new users may register: open, or closed, which answers them with 1003").or("open"),
         Key::text("redeliver", "TIME", "Keep each push for up to this long, until its user has it, and send it again at their next login").or("off"),
         Key::switch("one_socket_per_user", "For a relay that forgets a user's live socket when another of theirs closes, as Sovereign's Go relay does"),
         Key::path("state_file", "Carry what --redeliver keeps, and the bans, over a restart or a crash in this SQLite file"),
@@ -88,6 +97,10 @@ impl settings::Flags for Flags {
             upstream_host: sources.parse_if_set("upstream_host", one_of(&hosts))?,
             max_upstream_bytes: sources.parse_if_set("max_upstream_bytes", parse_size)?,
             login: sources.parse_if_set("login", one_of(&logins))?,
+            registration: sources.parse(
+                "registration",
+                one_of(&[("open", RegistrationMode::Open), ("closed", RegistrationMode::Closed)]),
+            )?,
             redeliver: sources.parse("redeliver", parse_keeping)?,
             one_socket_per_user: sources.switch("one_socket_per_user")?,
             state_file: sources.path("state_file")?,

@@ -4,6 +4,7 @@ use super::{
     Gateway, Shared,
     downstream::Downstream,
     ending,
+    flags::RegistrationMode,
     kept::{Feed, Inbox},
     link::{self, GOING_AWAY},
     outbox::Outbox,
@@ -11,11 +12,12 @@ use super::{
 };
 use crate::{
     Admission, CheckedMessage, ClientMessage, CloseCode, Connection, DisconnectReason, Error,
-    Handler,
+    ErrorCode, Handler,
     hub::shared::Receipts,
     net::{dial::HandshakeError, transport::Transport},
-    proto::MessageType,
+    proto::{self, MessageType},
 };
+use prost::Message;
 use std::sync::Arc;
 use tokio::{runtime::Handle, time::timeout};
 
@@ -51,9 +53,7 @@ impl Handler for Gateway {
                     request
                         .answer_with(upstream.proxy.response_headers(refusal.response.headers()));
                 }
-                if !failure.may_be_about_the_request() {
-                    health.suspect();
-                }
+                health.client_failed(&failure);
                 Err(ending::refusal(&failure))
             }
         }
@@ -82,6 +82,7 @@ impl Handler for Gateway {
             inbox.read(message.request());
         }
         let outcome = if message.is_auth() {
+            self.watch_registration(outbox, &message)?;
             let sending = outbox.send(envelope, Some(conn.request_id()));
             Box::pin(timeout(self.0.upstream.timeout, sending)).await.unwrap_or(Ok(()))
         } else {
@@ -111,6 +112,27 @@ impl Handler for Gateway {
             inbox.log_out();
         }
         conn.state().outbox.finish(code).await;
+    }
+}
+
+impl Gateway {
+    fn watch_registration(&self, outbox: &Outbox, message: &CheckedMessage) -> Result<(), Error> {
+        use MessageType::{AuthRegisterRequest, AuthRegisterResponse};
+        match (MessageType::try_from(message.type_number()), self.0.registration) {
+            (Ok(AuthRegisterRequest | AuthRegisterResponse), RegistrationMode::Closed) => {
+                return Err(Error::new(ErrorCode::REGISTRATION_FAILED)
+                    .with_message("This server takes no new users"));
+            }
+            (Ok(AuthRegisterRequest), RegistrationMode::Open) => {
+                outbox.registers_as(
+                    proto::AuthRegisterRequest::decode(message.request().payload())
+                        .unwrap_or_default()
+                        .username,
+                );
+            }
+            _ => {}
+        }
+        Ok(())
     }
 }
 

@@ -10,7 +10,10 @@ mod kept;
 mod link;
 mod liveness;
 mod outbox;
+mod people;
 mod proxy;
+mod records;
+mod registration;
 mod rig;
 mod state_file;
 mod upstream;
@@ -20,30 +23,34 @@ pub use rig::Rig;
 
 use super::{
     Failure, Program,
+    process::problems::{Kind, Problems},
+    serve::Finding,
     settings::{Flags as _, MetricsAt, Settings},
 };
 use crate::{
-    Config, Hub, Server,
+    Config, Hub, Server, UserId,
+    hub::sanctions::Subject,
     runtime::{
-        telemetry::{Counter, series_table},
+        telemetry::{Counter, LogBudget, series_table},
         time::RunningTime,
     },
 };
 use axum::Router;
-use flags::{Flags, LoginMode};
+use flags::{Flags, LoginMode, RegistrationMode};
 use health::Health;
 use kept::Kept;
+use people::People;
 use state_file::{Options, StateFile, StoreError, WriterRuns};
 use std::{
     net::SocketAddr,
     path::Path,
     process::ExitCode,
-    sync::{Arc, OnceLock},
+    sync::{Arc, OnceLock, Weak},
     time::Duration,
 };
 use tokio::{
     sync::{Semaphore, watch},
-    time::{Instant, timeout_at},
+    time::{Instant, sleep, timeout_at},
 };
 use upstream::Upstream;
 use user_sockets::UserSockets;
@@ -58,6 +65,7 @@ const DRAIN_SHARE: f64 = 2.0 / 3.0;
 const KEPT_BYTES: usize = 1 << 30;
 /// Each takes a descriptor beyond those of the connections.
 const MAX_STALLED: usize = 1024;
+const FORGET_INTERVAL: Duration = Duration::from_secs(3600);
 
 series_table! {
     struct Metrics {
@@ -74,6 +82,10 @@ struct Shared {
     hub: Hub,
     upstream: Upstream,
     health: Health,
+    problems: Problems,
+    people: Arc<People>,
+    logins: LogBudget,
+    registration: RegistrationMode,
     kept: Option<Arc<Kept>>,
     user_sockets: Option<Arc<UserSockets>>,
     /// A place for each socket that we have closed and the relay has not.
@@ -96,21 +108,27 @@ impl Gateway {
         hub: &Hub,
         upstream: Upstream,
         writer: WriterRuns,
+        problems: Problems,
     ) -> Result<Self, Failure> {
         let keep_for = Some(flags.redeliver).filter(|time| !time.is_zero());
         let max_bytes =
             flags.max_kept_bytes.unwrap_or(KEPT_BYTES.max(hub.current_config().memory_budget()))
                 as u64;
         let file = flags.state_file.as_deref().map(|path| Options { path, max_bytes, writer });
-        let mut kept = None;
+        let (people, mut kept) = (People::new(), None);
+        _ = hub.context().telemetry.observer.set(Box::new(people.clone()));
         if keep_for.is_some() || file.is_some() {
-            let started = Kept::start(keep_for, file, hub).await;
-            kept = Some(started.map_err(|why| state_failure(flags.state_file.as_deref(), &why))?.0);
+            let started = Kept::start(keep_for, file, hub, people.clone(), problems.clone()).await;
+            kept = Some(started.map_err(|why| state_failure(flags.state_file.as_deref(), &why))?);
         }
         let shared = Arc::new(Shared {
             hub: hub.clone(),
             upstream,
-            health: Health::new(),
+            health: Health::new(problems.clone()),
+            problems,
+            people,
+            logins: LogBudget::new(),
+            registration: flags.registration,
             kept,
             user_sockets: flags.one_socket_per_user.then(UserSockets::new),
             stalled_sockets: Semaphore::new(MAX_STALLED),
@@ -119,6 +137,7 @@ impl Gateway {
             links: watch::Sender::new(()),
         });
         tokio::spawn(health::keep_probing(shared.clone()));
+        tokio::spawn(keep_forgetting(Arc::downgrade(&shared)));
         Ok(Self(shared))
     }
 }
@@ -135,6 +154,42 @@ impl Shared {
     fn state_file(&self) -> Option<&StateFile> {
         self.kept.as_ref()?.file()
     }
+
+    /// A ban that matched nobody when it was made falls on whoever turns out to have that name.
+    fn apply_ban_on_name(&self, user: &UserId, name: &str) {
+        let (name, registry) = (UserId::from(name), self.hub.registry());
+        if let Some((left, reason)) = registry.terms(&Subject::BannedUser(name.clone()))
+            && self.people.get(&name).is_none()
+        {
+            registry.ban_at_least(Subject::BannedUser(user.clone()), left, &reason);
+        }
+    }
+}
+
+async fn keep_forgetting(shared: Weak<Shared>) {
+    while let Some(shared) = shared.upgrade() {
+        shared.people.forget_absent(|user| {
+            !shared.hub.connections_of(user).is_empty()
+                || shared.hub.registry().terms(&Subject::BannedUser(user.clone())).is_some()
+                || shared.kept.as_ref().is_some_and(|kept| kept.totals_of(user).0 > 0)
+        });
+        drop(shared);
+        sleep(FORGET_INTERVAL).await;
+    }
+}
+
+async fn refuse_loop(
+    settings: &Settings<Flags>,
+    upstream: &Upstream,
+    own: SocketAddr,
+) -> Result<(), Failure> {
+    if upstream.is_at(own).await {
+        return Err(settings.sources.blame(
+            "upstream",
+            format!("this is the gateway's own address, {own}; give --listen another port"),
+        ));
+    }
+    Ok(())
 }
 
 fn state_failure(path: Option<&Path>, why: &StoreError) -> Failure {
@@ -177,17 +232,45 @@ impl Program for Gateway {
         settings: &Settings<Flags>,
         hub: &Hub,
         address: SocketAddr,
+        problems: &Problems,
     ) -> Result<(Self, Router), Failure> {
         let upstream = Upstream::new(settings, hub)?;
-        if upstream.is_at(address).await {
-            let problem =
-                format!("this is the gateway's own address, {address}; give --listen another port");
-            return Err(settings.sources.blame("upstream", problem));
-        }
+        refuse_loop(settings, &upstream, address).await?;
         Ok((
-            Self::new(&settings.flags, hub, upstream, WriterRuns::OnItsOwnThread).await?,
+            Self::new(&settings.flags, hub, upstream, WriterRuns::OnItsOwnThread, problems.clone())
+                .await?,
             Router::new(),
         ))
+    }
+
+    async fn check(settings: &Settings<Flags>, hub: &Hub) -> Vec<Finding> {
+        let probe = async {
+            let upstream = Upstream::new(settings, hub)?;
+            if let Ok(own) = settings.server.listen.parse() {
+                refuse_loop(settings, &upstream, own).await?;
+            }
+            match health::probe(&upstream).await {
+                Ok(()) => Ok("it takes connections".into()),
+                Err(refusal) if refusal.is_about_the_client() => {
+                    Ok(format!("it answers, though not a probe: {refusal}"))
+                }
+                Err(failure) => Err(failure.into()),
+            }
+        };
+        let mut findings = vec![("upstream", probe.await)];
+        if let Some(path) = &settings.flags.state_file {
+            findings.push(("state file", state_file::check(path)));
+        }
+        findings
+    }
+
+    fn inspect(&self) {
+        self.0.health.inspect();
+        let failure = self.0.state_file().and_then(StateFile::failure);
+        self.0.problems.set(
+            Kind::StateNotSaved,
+            failure.map(|why| format!("The state file cannot be saved: {why}.")),
+        );
     }
 
     fn is_ready(&self) -> bool {
@@ -198,8 +281,8 @@ impl Program for Gateway {
         self.0.kept.as_ref().map_or(0, |kept| kept.heap_bytes())
     }
 
-    fn reload(&self) {
-        self.0.upstream.reload_roots();
+    fn reload(&self) -> Result<(), Failure> {
+        self.0.upstream.reload_roots()
     }
 
     async fn shut_down(&self, server: &Server<Arc<Self>>) -> Result<(), Failure> {

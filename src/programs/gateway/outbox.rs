@@ -1,5 +1,6 @@
 //! What a client's handler passes to its link.
 
+use super::registration::Registration;
 use crate::{CloseCode, net::transport::Transport, runtime::memory::SMALL_BYTES};
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -19,6 +20,7 @@ struct State {
     unwritten: usize,
     /// The id of the auth message that the upstream has yet to answer.
     login: Option<Box<str>>,
+    registration: Option<Box<Registration>>,
     /// The client has gone.
     farewell: Option<CloseCode>,
     stage: Stage,
@@ -102,6 +104,20 @@ impl Outbox {
         self.tell_handler(|state| {
             state.unwritten = bytes + state.envelopes.iter().map(Bytes::len).sum::<usize>()
         });
+    }
+
+    pub(super) fn registers_as(&self, name: String) {
+        self.0.lock().registration.get_or_insert_default().asked_for(name);
+    }
+
+    pub(super) fn registration_answered(&self, is_challenge: bool) {
+        if let Some(registration) = &mut self.0.lock().registration {
+            registration.answered(is_challenge);
+        }
+    }
+
+    pub(super) fn take_registered_name(&self) -> String {
+        self.0.lock().registration.take().map(|it| it.granted()).unwrap_or_default()
     }
 
     pub(super) fn login_is_answered(&self) {

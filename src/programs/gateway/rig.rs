@@ -6,6 +6,7 @@ use crate::{
     net::transport::Socket,
     programs::{
         Program,
+        process::problems::Problems,
         settings::{Settings, command_line},
     },
 };
@@ -33,9 +34,10 @@ impl Rig {
         let hub = Hub::new(Gateway::config(&settings).expect("the flags are good"));
         let mut upstream = Upstream::new(&settings, &hub).expect("the flags are good");
         upstream.stand_in = Some(Box::new(move || Ok(Box::new(dial()?))));
-        let gateway = Gateway::new(&settings.flags, &hub, upstream, WriterRuns::AsATask)
-            .await
-            .expect("the state file is good");
+        let gateway =
+            Gateway::new(&settings.flags, &hub, upstream, WriterRuns::AsATask, Problems::new())
+                .await
+                .expect("the state file is good");
         Self { server: Server::with_hub(hub, Arc::new(gateway.clone())), gateway }
     }
 

@@ -24,7 +24,7 @@ use std::{
     time::Duration,
 };
 use tokio::time::timeout;
-use tracing::{info, warn};
+use tracing::info;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// No relay means to send a larger message. Its length is damaged, and skipping it would swallow all that follows.
@@ -115,15 +115,12 @@ impl Upstream {
         self.max_bytes.unwrap_or(2 * now.max(before))
     }
 
-    pub(super) fn reload_roots(&self) {
-        let Some(file) = &self.ca_file else { return };
-        match TlsRoots::from_pem_file(file) {
-            Ok(roots) => {
-                *self.roots.lock() = Some(roots);
-                info!("reloaded the upstream's authorities");
-            }
-            Err(cause) => warn!(%cause, "keeping the upstream's old authorities"),
+    pub(super) fn reload_roots(&self) -> Result<(), Failure> {
+        if let Some(file) = &self.ca_file {
+            *self.roots.lock() = Some(TlsRoots::from_pem_file(file)?);
+            info!("reloaded the upstream's authorities");
         }
+        Ok(())
     }
 
     /// Opens a WebSocket on behalf of `client`, or of nobody. Returns the answer's headers with it.
@@ -169,6 +166,12 @@ impl Upstream {
 }
 
 impl ConnectError {
+    /// True if the upstream works, and wants credentials or patience.
+    pub(super) fn is_about_the_client(&self) -> bool {
+        let Self::Answered(HandshakeError::Refused(refusal)) = self else { return false };
+        matches!(refusal.response.status().as_u16(), 401 | 403 | 414 | 429 | 431)
+    }
+
     /// True if the upstream may work, and object to this one request.
     pub(super) fn may_be_about_the_request(&self) -> bool {
         let Self::Answered(HandshakeError::Refused(refusal)) = self else { return false };

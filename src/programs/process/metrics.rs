@@ -3,11 +3,12 @@
 use super::recorder::Recorder;
 use crate::programs::Failure;
 use axum::{Router, http::header::CONTENT_TYPE, response::IntoResponse, routing::get};
-use metrics::{counter, describe_counter};
+use metrics::{counter, describe_counter, describe_gauge, gauge};
 use std::sync::Arc;
 use tracing_appender::non_blocking::ErrorCounter;
 
 const DROPPED_LINES: &str = "sovereign_log_lines_dropped_total";
+const BUILD: &str = "sovereign_build_info";
 
 /// The process's series.
 #[derive(Clone)]
@@ -23,6 +24,8 @@ impl Metrics {
         metrics::set_global_recorder(recorder.clone())
             .map_err(|_| "a recorder is installed already")?;
         describe_counter!(DROPPED_LINES, "Log lines dropped because nobody read them");
+        describe_gauge!(BUILD, "1, with the program's version");
+        gauge!(BUILD, "version" => env!("CARGO_PKG_VERSION")).set(1);
         Ok(Self { recorder, dropped_lines })
     }
 

@@ -1,4 +1,4 @@
-//! What a server's process has beside its clients: logs, metrics, signals, a certificate and a heap.
+//! What a server's process has beside its clients: logs, metrics, problems, signals, a certificate and a heap.
 
 pub(super) mod certificate;
 pub mod heap;
@@ -6,5 +6,7 @@ mod histogram;
 pub(super) mod logging;
 pub(super) mod metrics;
 pub(super) mod page;
+pub(super) mod problems;
 mod recorder;
 pub(super) mod signals;
+pub(super) mod systemd;

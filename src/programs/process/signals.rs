@@ -10,6 +10,14 @@ pub enum Command {
     Reload,
 }
 
+/// From now on SIGHUP no longer ends the process. tokio's handler outlives this runtime.
+pub fn survive_reloads() {
+    #[cfg(unix)]
+    if let Ok(runtime) = tokio::runtime::Builder::new_current_thread().enable_io().build() {
+        _ = runtime.block_on(async { signal(SignalKind::hangup()) });
+    }
+}
+
 #[cfg(unix)]
 pub struct Signals {
     interrupt: Signal,

@@ -1,39 +1,42 @@
 //! Starts a server and stops it.
 
+mod check;
+mod inspect;
+mod listen;
 mod reload;
+
+pub(super) use check::{Finding, check};
 
 use super::{
     Failure,
-    admin::{self, Guard},
+    admin::{self, Guard, Records},
     print,
     process::{
         certificate::Certificate,
         heap,
         logging::{self, Log},
         metrics::Metrics,
+        problems::Problems,
         signals::{Command, Signals},
+        systemd,
     },
     settings::{Flags, MetricsAt, Settings, machine},
 };
 use crate::{Config, Error, ErrorCode, Handler, Hub, Listener, Server};
 use axum::{Router, http::StatusCode, routing::get};
-use reload::reload_settings;
-use std::{io, net::SocketAddr, sync::Arc};
-use tokio::{
-    net::{TcpListener, TcpSocket, lookup_host},
-    runtime,
-};
+use listen::bind;
+use reload::Loaded;
+use std::{net::SocketAddr, sync::Arc};
+use tokio::runtime;
 use tracing::{info, warn};
 
 const LOG_TARGET: &str = "sovereign_envelope::programs::serve";
 
 /// Descriptors beyond the connections' own: listeners, the runtime, and requests that are being refused.
 const SPARE_DESCRIPTORS: u64 = 64;
-/// Room for the reconnects that follow a restart.
-const BACKLOG: u32 = 4096;
 
 /// What a program adds to its handler.
-pub(super) trait Program: Handler + Sized {
+pub(super) trait Program: Handler + Records + Sized {
     type Flags: Flags;
 
     const SOCKETS_PER_CLIENT: u64 = 1;
@@ -47,7 +50,16 @@ pub(super) trait Program: Handler + Sized {
         settings: &Settings<Self::Flags>,
         hub: &Hub,
         address: SocketAddr,
+        problems: &Problems,
     ) -> Result<(Self, Router), Failure>;
+
+    /// Tries what its start needs, and changes nothing.
+    async fn check(_: &Settings<Self::Flags>, _: &Hub) -> Vec<Finding> {
+        Vec::new()
+    }
+
+    /// Brings its own problems up to date.
+    fn inspect(&self) {}
 
     /// False while something that it depends on is down.
     fn is_ready(&self) -> bool {
@@ -60,7 +72,9 @@ pub(super) trait Program: Handler + Sized {
     }
 
     /// Reads its own certificates again.
-    fn reload(&self) {}
+    fn reload(&self) -> Result<(), Failure> {
+        Ok(())
+    }
 
     async fn shut_down(&self, server: &Server<Arc<Self>>) -> Result<(), Failure> {
         server.shutdown().await;
@@ -90,6 +104,7 @@ async fn serve<P: Program>(
     // Everything that can fail comes before the first line of the log.
     let (flags, metrics_at) = (&settings.server, P::metrics_at(&settings.flags));
     let certificate = Certificate::follow(flags)?;
+    let signals = Signals::listen()?;
     let tcp = bind(&flags.listen).await.map_err(|why| settings.sources.blame("listen", why))?;
     let metrics_tcp = match metrics_at {
         MetricsAt::Address(own) => Some(
@@ -101,17 +116,24 @@ async fn serve<P: Program>(
         Some(address) => {
             let blame = |why| settings.sources.blame("admin", why);
             let guard = Guard::new(address, flags.admin_token_file.as_deref()).map_err(blame)?;
-            Some((bind(&address.to_string()).await.map_err(blame)?, guard))
+            Some((bind(&address.to_string()).await.map_err(blame)?, Arc::new(guard)))
         }
         None => None,
     };
     let is_counting = metrics_at != MetricsAt::Off || admin.is_some();
     let metrics = is_counting.then(|| Metrics::install(log.dropped.clone())).transpose()?;
     let (hub, address) = (Hub::new(config), tcp.local_addr()?);
-    let (program, routes) = P::start(&settings, &hub, address).await?;
+    let (problems, guard) = (Problems::new(), admin.as_ref().map(|(_, guard)| guard.clone()));
+    let (program, routes) = P::start(&settings, &hub, address, &problems).await?;
 
     let program = Arc::new(program);
     let server = Server::with_hub(hub, program.clone());
+    inspect::keep_inspecting(
+        server.hub().clone(),
+        program.clone(),
+        certificate.clone(),
+        problems.clone(),
+    );
     let mut app = base_routes(&server, program.clone()).merge(routes);
     let serve_aside = |tcp, routes| {
         let server = server.clone();
@@ -126,7 +148,16 @@ async fn serve<P: Program>(
         }
         if let Some((tcp, guard)) = admin {
             info!(target: LOG_TARGET, "admin page at http://{}/", tcp.local_addr()?);
-            serve_aside(tcp, admin::routes(server.hub().clone(), guard, metrics));
+            serve_aside(
+                tcp,
+                admin::routes(
+                    server.hub().clone(),
+                    guard,
+                    metrics,
+                    problems.clone(),
+                    program.clone(),
+                ),
+            );
         }
     }
     machine::log_budget(
@@ -139,8 +170,8 @@ async fn serve<P: Program>(
     );
     let (hub, keeper) = (server.hub().clone(), program.clone());
     heap::keep_trimming(move || (hub.counts(), keeper.kept_bytes()));
-    let signals = Signals::listen()?;
     print(&format!("listening on {}://{address}/ws\n", flags.scheme("ws")))?;
+    systemd::ready();
 
     let listener = match &certificate {
         Some(certificate) => Listener::with_tls(tcp, certificate.tls.clone()),
@@ -150,9 +181,10 @@ async fn serve<P: Program>(
         server.serve_app(listener, app).await;
         std::future::pending().await
     };
+    let loaded = Loaded { settings, program, certificate, guard };
     tokio::select! {
         never = serving => never,
-        outcome = obey(signals, &server, &*program, certificate.as_ref(), &settings) => outcome,
+        outcome = obey(signals, &server, &loaded, &problems) => outcome,
     }
 }
 
@@ -180,19 +212,13 @@ fn base_routes<P: Program>(server: &Server<Arc<P>>, program: Arc<P>) -> Router {
 async fn obey<P: Program>(
     mut signals: Signals,
     server: &Server<Arc<P>>,
-    program: &P,
-    certificate: Option<&Certificate>,
-    settings: &Settings<P::Flags>,
+    loaded: &Loaded<P>,
+    problems: &Problems,
 ) -> Result<(), Failure> {
-    let flags = &settings.server;
+    let flags = &loaded.settings.server;
     let mut until_stop = async || {
         while let Command::Reload = signals.next().await {
-            match certificate {
-                Some(certificate) => certificate.reload(),
-                None => info!(target: LOG_TARGET, "there is no certificate to reload"),
-            }
-            program.reload();
-            reload_settings::<P>(settings, server.hub());
+            loaded.reload(server.hub(), problems);
         }
     };
     until_stop().await;
@@ -203,26 +229,12 @@ async fn obey<P: Program>(
             tokio::time::sleep(flags.drain_delay).await;
         }
         info!(target: LOG_TARGET, "shutting down");
-        program.shut_down(server).await
+        loaded.program.shut_down(server).await
     };
     tokio::select! {
         outcome = stop => outcome,
         () = until_stop() => std::process::exit(1),
     }
-}
-
-async fn bind(address: &str) -> Result<TcpListener, Failure> {
-    let attempt = async {
-        let address = lookup_host(address).await?.next().ok_or(io::ErrorKind::AddrNotAvailable)?;
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        // On Windows this option would let two servers share the port.
-        socket.set_reuseaddr(cfg!(unix))?;
-        socket.bind(address)?;
-        socket.listen(BACKLOG)
-    };
-    Ok(attempt
-        .await
-        .map_err(|why: io::Error| format!("cannot listen on {}: {why}", address.escape_debug()))?)
 }
 
 fn raise_descriptor_limit(max_connections: u64, sockets_each: u64) {

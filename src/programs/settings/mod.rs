@@ -16,8 +16,11 @@ pub(super) use sources::Sources;
 
 use super::Failure;
 use crate::config::{Config, ConfigBuilder};
-use clap::{ArgMatches, Command, error::ErrorKind};
+use clap::{Arg, ArgAction, ArgMatches, Command, error::ErrorKind};
 use std::ffi::OsString;
+
+/// A flag that is no setting, so neither a file nor a variable can give it.
+pub(super) const CHECK: &str = "check";
 
 /// A program's own settings, beside those that every server has.
 pub(super) trait Flags: Sized {
@@ -51,6 +54,11 @@ pub(super) fn command_line<F: Flags>(
                 .into_iter()
                 .chain(fixed_keys::<F>())
                 .map(|key| key.to_arg(key.default)),
+        )
+        .arg(
+            Arg::new(CHECK).long(CHECK).action(ArgAction::SetTrue).help(
+                "Test the settings and all that they name, change nothing, and exit with 0 or 1",
+            ),
         )
         .next_help_heading("Limits")
         .args(limits::KEYS.map(|key| key.to_arg(limits::default_of(key, &defaults).as_deref())));

@@ -1,117 +1,128 @@
-// Shows /api/status every two seconds, and sends the operator's actions.
+// Shows the server's state every two seconds.
 
-import { bytes, draw, element, levels, number, rates } from "./charts.js";
+/** @import { Connection, Status, User } from "./api.js" */
+import { ban, endMaintenance, startMaintenance } from "./actions.js";
+import { Failure, call, setToken } from "./api.js";
+import { drawCharts } from "./charts.js";
+import { banRow, connectionRow, problemRow, userRow } from "./rows.js";
+import { List, byId, bytes, counted, duration, element, field, number, patch, time } from "./view.js";
 
-const byId = (id) => document.getElementById(id);
-const duration = (seconds) => (seconds < 100 ? `${seconds} s` : seconds < 6000 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`);
+const PAGE = 25;
 
-// A list that moved between aiming and clicking would have the wrong client banned.
-let isAiming = false;
-for (const list of document.querySelectorAll("ul")) {
-  list.onpointerenter = () => (isAiming = true);
-  list.onpointerleave = () => (isAiming = false);
+const lists = { problems: new List("problems"), users: new List("users"), connections: new List("connection-list"), bans: new List("bans") };
+let offset = 0;
+let search = "";
+/** An answer is shown only if no later one has been. */
+const refreshes = { begun: 0, shown: 0 };
+/** @type {Date | undefined} */
+let lastAnswer;
+
+/** @param {boolean} isAsked The user has done something, and waits for its result. */
+async function refresh(isAsked) {
+  const turn = ++refreshes.begun;
+  /** @type {[Status, Connection[], User[]] | Failure} */
+  const answers = await Promise.all([
+    call("status"),
+    call(`connections?sort=${field("sort").value}&offset=${offset}&limit=${PAGE}`),
+    search ? call(`users?q=${encodeURIComponent(search)}`) : [],
+  ]).catch((failure) => failure);
+  if (turn < refreshes.shown) return;
+  refreshes.shown = turn;
+  const needsToken = answers instanceof Failure && answers.status === 401;
+  if (needsToken || !(answers instanceof Failure)) byId("login").hidden = !needsToken;
+  byId("main").classList.toggle("stale", answers instanceof Failure);
+  if (answers instanceof Failure) return showFailure(answers);
+  const [status, connections, users] = answers;
+  lastAnswer = new Date();
+  byId("main").hidden = false;
+  showStatus(status);
+  lists.problems.show(status.problems.map(problemRow), true);
+  lists.bans.show(status.bans.map(banRow), isAsked);
+  lists.connections.show(connections.map(connectionRow), isAsked);
+  lists.users.show(users.map(userRow), isAsked);
+  byId("users").dataset.empty = search ? "Nobody matches. Users are known from their first login here." : "";
+  byId("range").textContent = connections.length > 0 ? `${offset + 1} to ${offset + connections.length} of ${number(status.connections)}` : "";
+  field("previous").disabled = offset === 0;
+  field("next").disabled = offset + PAGE >= status.connections;
 }
 
-async function call(path, body) {
-  const headers = sessionStorage.token ? { Authorization: `Bearer ${sessionStorage.token}` } : {};
-  const request = { headers, signal: AbortSignal.timeout(5000), ...(body && { method: "POST", body: JSON.stringify(body) }) };
-  const response = await fetch(`api/${path}`, request);
-  byId("login").hidden = response.status !== 401;
-  const answer = await response.json();
-  if (!response.ok) throw Object.assign(new Error(answer.error.message), { isRefusal: true });
-  return answer;
+/** @param {Failure} failure */
+function showFailure({ status, message }) {
+  setHealth("bad", status === 401 ? "The admin token is needed" : message);
+  if (status === 401) byId("token-hint").textContent ||= sessionStorage.getItem("token") ? "This token is wrong." : "";
+  if (lastAnswer) byId("summary").textContent = `All below is from ${time(lastAnswer)}, and out of date.`;
 }
 
-async function act(path, body) {
-  const problem = await call(path, body).then(() => "", (failure) => failure.message);
-  Object.assign(byId("problem"), { textContent: problem, hidden: !problem });
-  await refresh(true);
+/** @param {string} className @param {string} text */
+function setHealth(className, text) {
+  patch(byId("health"), element("strong", { className }, text));
 }
 
-async function refresh(hasActed) {
-  try {
-    show(await call("status"), hasActed);
-  } catch (failure) {
-    setHealth("bad", failure.isRefusal ? failure.message : "The server does not answer");
-  }
+/** @param {Status} status @returns {[string, string]} */
+function health({ problems, maintenance, ready }) {
+  const tone = problems.some(({ severity }) => severity === "failure") ? "bad" : "warn";
+  if (maintenance) return [tone, "In maintenance"];
+  if (!ready) return [tone, "Shutting down"];
+  return problems.length > 0 ? [tone, counted(problems.length, "problem")] : ["good", "Healthy"];
 }
 
-function setHealth(className, textContent) {
-  Object.assign(byId("health"), { className, textContent });
-}
-
-function health(status) {
-  const left = status.maintenance?.seconds_left;
-  if (status.maintenance) return ["warn", left ? `In maintenance, ${duration(left)} left` : "In maintenance"];
-  if (!status.ready) return ["warn", "Shutting down"];
-  if (status.upstream_up === false) return ["bad", "The upstream is down"];
-  if (status.connections >= status.max_connections) return ["bad", "Full"];
-  if (status.held_bytes > status.memory_budget / 2) return ["warn", "Memory is short"];
-  return ["good", "Healthy"];
-}
-
-function show(status, hasActed) {
-  document.querySelector("main").hidden = false;
+/** @param {Status} status */
+function showStatus(status) {
   setHealth(...health(status));
-  const facts = [`${number(status.connections)} of ${number(status.max_connections)} connections`, `${number(status.users)} users`];
-  if (status.upstream_up !== null) facts.push(`the upstream is ${status.upstream_up ? "up" : "down"}`);
-  if (status.kept_messages !== null) facts.push(`${number(status.kept_messages)} messages (${bytes(status.kept_bytes)}) kept for redelivery`);
-  byId("summary").textContent = facts.join(" · ");
+  const facts = [`${number(status.connections)} of ${number(status.max_connections)} connections`, counted(status.users, "user")];
+  if (status.kept_messages !== null) facts.push(`${counted(status.kept_messages, "message")} (${bytes(status.kept_bytes ?? 0)}) kept for redelivery`);
+  byId("summary").textContent = [...facts, `version ${status.version}`].join(" · ");
+  byId("problems-card").hidden = status.problems.length === 0;
   byId("start-maintenance").hidden = Boolean(status.maintenance);
   byId("end-maintenance").hidden = !status.maintenance;
-  showCharts(status);
-  if (hasActed || !isAiming) {
-    byId("most-refused").replaceChildren(...status.most_refused.map((it) => connectionRow(it, `${number(it.errors)} errors`)));
-    byId("heaviest").replaceChildren(...status.heaviest.map((it) => connectionRow(it, bytes(it.held_bytes))));
-    byId("bans").replaceChildren(...status.bans.map(banRow));
-  }
-  const limits = Object.entries(status.limits).map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value)));
-  byId("limits").replaceChildren(...limits);
-}
-
-function showCharts({ history, error_names, connections, held_bytes, memory_budget }) {
-  draw(byId("connections"), [{ label: `${number(connections)} open`, points: levels(history, (it) => it.connections) }]);
-  const directions = ["in", "out"].map((way) => {
-    const points = rates(history, (it) => it.messages[way]);
-    return { label: `${number(points.at(-1)?.[1] ?? 0)} ${way}`, points };
+  const left = status.maintenance?.seconds_left;
+  byId("maintenance-left").textContent = left ? `Clients are told to come back in ${duration(left)}.` : "Clients keep trying, and are refused.";
+  for (const option of byId("ban-length").querySelectorAll("option")) option.hidden = "long" in option.dataset && !status.bans_for_good;
+  drawCharts(status);
+  const limits = Object.entries(status.limits).map(([name, value]) => {
+    const isSize = /bytes|budget/.test(name) && /^\d+$/.test(value);
+    return element("div", {}, element("dt", {}, name), element("dd", {}, isSize ? bytes(Number(value)) : value));
   });
-  draw(byId("messages"), directions);
-  const errors = Object.entries(history.at(-1)?.errors ?? {}).map(([code, total]) => {
-    const count = total - (history[0].errors[code] ?? 0);
-    return { count, label: `${code} ${error_names[code] ?? ""}: ${number(count)} in all`, points: rates(history, (it) => it.errors[code]) };
-  });
-  draw(byId("errors"), errors.filter(({ count }) => count > 0));
-  const held = { label: `${bytes(held_bytes)} of the budget`, points: levels(history, (it) => it.held_bytes) };
-  draw(byId("memory"), [held], { format: bytes, limit: memory_budget });
+  patch(byId("limits"), element("dl", {}, ...limits));
 }
 
-const button = (label, path, body) => element("button", { onclick: () => act(path, body()) }, label);
-const row = (name, note, ...rest) => element("li", {}, element("div", {}, element("bdi", {}, name), element("small", {}, note)), ...rest);
-
-function connectionRow({ id, user, address, age_seconds }, amount) {
-  const ban = () => ({ ...(user === null ? { address } : { user }), duration: byId("ban").elements.duration.value });
-  const note = `${address ?? "no address"}, for ${duration(age_seconds)}`;
-  return row(user ?? "(not logged in)", note, amount, button("Close", "close", () => ({ id })), button("Ban", "ban", ban));
-}
-
-function banRow({ user, address, seconds_left }) {
-  return row(user ?? address, address ? "address" : "user", `${duration(seconds_left)} left`, button("Unban", "unban", () => ({ user, address })));
-}
-
+/** @param {string} id @param {() => void} handle */
 function onSubmit(id, handle) {
   byId(id).onsubmit = (event) => {
     event.preventDefault();
-    handle(Object.fromEntries(new FormData(event.target)));
+    handle();
   };
 }
 
-onSubmit("login", ({ token }) => {
-  sessionStorage.token = token.trim();
-  refresh();
-});
-onSubmit("ban", ({ kind, whom, duration }) => act("ban", { [kind]: whom, duration }));
-onSubmit("start-maintenance", (fields) => confirm("Close every connection now?") && act("start-maintenance", fields));
-onSubmit("end-maintenance", () => act("end-maintenance", {}));
+/** @param {number} first */
+function turnTo(first) {
+  offset = Math.max(0, first);
+  refresh(true);
+}
 
-refresh();
-setInterval(() => document.hidden || refresh(), 2000);
+function find() {
+  search = field("search-text").value.trim();
+  refresh(true);
+}
+
+onSubmit("login", () => {
+  const isUsable = setToken(field("token").value);
+  byId("token-hint").textContent = isUsable ? "" : "This is not the token, which is one word of plain letters, digits and signs.";
+  refresh(true);
+});
+onSubmit("search", find);
+onSubmit("ban", () => {
+  const text = field("ban-whom").value.trim();
+  ban(text, field("ban-kind").value === "user" ? { user: text } : { address: text });
+});
+onSubmit("start-maintenance", () => startMaintenance(field("maintenance-length").value));
+onSubmit("end-maintenance", endMaintenance);
+byId("search-text").oninput = find;
+byId("sort").onchange = () => turnTo(0);
+byId("previous").onclick = () => turnTo(offset - PAGE);
+byId("next").onclick = () => turnTo(offset + PAGE);
+addEventListener("acted", () => refresh(true));
+document.onvisibilitychange = () => document.hidden || refresh(false);
+
+refresh(true);
+setInterval(() => document.hidden || refresh(false), 2000);

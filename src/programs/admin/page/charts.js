@@ -1,37 +1,46 @@
 // Line charts of the last ten minutes.
 
+/** @import { Sample, Status } from "./api.js" */
+import { byId, bytes, element, number } from "./view.js";
+
 const SPAN_MS = 600_000;
 const SVG = "http://www.w3.org/2000/svg";
 
-/** Children that are strings stay text. */
-export function element(tag, properties, ...children) {
-  const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children);
-  return made;
-}
+/** @typedef {[time: number, value: number]} Point */
+/** @typedef {(history: Sample[], read: (sample: Sample) => number | undefined) => Point[]} Points */
 
-export function bytes(count) {
-  const power = Math.min(3, Math.floor(Math.log2(Math.max(count, 1)) / 10));
-  return `${number(count / 1024 ** power)} ${["B", "KiB", "MiB", "GiB"][power]}`;
-}
+/** The points of a level. @type {Points} */
+const levels = (history, read) => history.map((sample) => [sample.uptime_ms, read(sample) ?? 0]);
 
-export const number = (value) => value.toLocaleString("en", { maximumFractionDigits: value < 100 ? 1 : 0 });
-
-/** The points of a level. */
-export const levels = (history, read) => history.map((sample) => [sample.uptime_ms, read(sample)]);
-
-/** The points of a total, as its growth each second. */
-export const rates = (history, read) =>
+/** The points of a total, as its growth each second. @type {Points} */
+const rates = (history, read) =>
   history.slice(1).map((sample, index) => {
     const before = history[index];
     return [sample.uptime_ms, (1000 * ((read(sample) ?? 0) - (read(before) ?? 0))) / Math.max(1, sample.uptime_ms - before.uptime_ms)];
   });
 
-/** Each of `series` has a `label` and `points`. With a `limit`, that is the top of the chart. */
-export function draw(section, series, { format = number, limit } = {}) {
+/** @param {Status} status */
+export function drawCharts({ history, error_names, connections, held_bytes, memory_budget }) {
+  draw("connections", [{ label: `${number(connections)} open`, points: levels(history, (it) => it.connections) }]);
+  const directions = ["in", "out"].map((way) => {
+    const points = rates(history, (it) => it.messages[way]);
+    return { label: `${number(points.at(-1)?.[1] ?? 0)} ${way}`, points };
+  });
+  draw("messages", directions);
+  const errors = Object.entries(history.at(-1)?.errors ?? {}).map(([code, total]) => {
+    const count = total - (history[0].errors[code] ?? 0);
+    return { count, label: `${code} ${error_names[code] ?? ""}: ${number(count)} in all`, points: rates(history, (it) => it.errors[code]) };
+  });
+  draw("errors", errors.filter(({ count }) => count > 0));
+  draw("memory", [{ label: `${bytes(held_bytes)} of the budget`, points: levels(history, (it) => it.held_bytes) }], bytes, memory_budget);
+}
+
+/** The chart reaches up to `limit` at least. @param {string} id @param {{ label: string, points: Point[] }[]} series */
+function draw(id, series, format = number, limit = 1) {
+  const section = byId(id);
   const points = series.flatMap((line) => line.points);
   const now = Math.max(0, ...points.map(([time]) => time));
-  const top = Math.max(limit ?? 1, ...points.map(([, value]) => value));
+  const top = Math.max(limit, ...points.map(([, value]) => value));
   const svg = document.createElementNS(SVG, "svg");
   svg.setAttribute("viewBox", "0 0 100 100");
   svg.setAttribute("preserveAspectRatio", "none");

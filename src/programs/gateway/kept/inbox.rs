@@ -4,11 +4,14 @@ use super::Kept;
 use crate::{
     UserId,
     hub::shared::Receipts,
-    programs::gateway::delivery::{Flow, Key, Ledger, Push, Row, Serial},
+    programs::gateway::delivery::{Flow, Key, Ledger, Push, Row, Serial, message_id},
+    runtime::telemetry::loggable,
     wire::{message::Request, proto::MessageType},
 };
+use bytes::Bytes;
 use parking_lot::Mutex;
 use std::{fmt, sync::Arc, task::Waker};
+use tracing::debug;
 
 /// A connection keeps its place in the logs of so many users whom it has been.
 const MAX_USERS: usize = 8;
@@ -28,6 +31,12 @@ impl Inbox {
     /// Keeps a push that has come on this connection's upstream socket.
     pub(super) fn push(&self, user: &UserId, push: Push) -> Flow {
         let (kept_at, until) = self.kept.lifetime();
+        debug!(
+            user = &*loggable(user.as_str()),
+            id = &*id_of(&push.envelope),
+            bytes = push.envelope.len(),
+            "keeping a message"
+        );
         self.kept.change(|ledger| {
             ledger.push(self.connection, Row { user: user.clone(), push, kept_at, until })
         })
@@ -77,6 +86,7 @@ impl Receipts for Inbox {
         if request.type_number == i32::from(MessageType::MessageAck)
             && let Some(key) = Key::named_by(request)
         {
+            debug!(id = &*id_of(request.envelope()), "a message is acknowledged");
             self.with_ledger(|ledger, user, connection| ledger.acknowledge(user, connection, key));
         }
     }
@@ -86,6 +96,12 @@ impl Receipts for Inbox {
         self.with_ledger(|ledger, user, connection| ledger.pong(user, connection, key))
             == Some(true)
     }
+}
+
+/// For the log. A welcome's or a commit's is that of its conversation.
+fn id_of(envelope: &Bytes) -> String {
+    let envelope = Request::parse(envelope.clone()).unwrap_or_default();
+    loggable(&String::from_utf8_lossy(message_id(&envelope).unwrap_or_default())).into_owned()
 }
 
 impl fmt::Debug for Inbox {

@@ -10,10 +10,12 @@ pub(super) use inbox::Inbox;
 
 use super::{
     delivery::{Ledger, Loss, Millis, Row, Seq, Usage},
+    people::{Event, People},
     state_file::{Found, Options, StateFile, StoreClock, StoreError},
 };
 use crate::{
     Hub, UserId,
+    programs::process::problems::{Kind, Problems},
     runtime::telemetry::{Counter, Gauge, LogBudget, loggable, series_table},
 };
 use parking_lot::Mutex;
@@ -29,8 +31,8 @@ use tokio::{task::yield_now, time::sleep};
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 /// Once a minute, which is how long a copy of a delivered message is recognised at least.
 const SWEEPS_PER_TIDY: u64 = 120;
-/// So many expire under one hold of the lock, which takes a few milliseconds.
-const EXPIRED_AT_ONCE: usize = 5_000;
+/// So many are dropped under one hold of the lock, which takes a few milliseconds.
+const DROPPED_AT_ONCE: usize = 5_000;
 /// What a saved message takes of the heap.
 const INDEX_BYTES: usize = 48;
 /// Without a file, only memory is short. It is far from any overflow.
@@ -54,6 +56,8 @@ pub(super) struct Kept {
     ledger: Arc<Mutex<Ledger>>,
     clock: Arc<StoreClock>,
     file: Option<StateFile>,
+    people: Arc<People>,
+    problems: Problems,
     metrics: Metrics,
     warnings: LogBudget,
     /// How many messages have been given up since the start.
@@ -65,13 +69,14 @@ impl Kept {
         keep_for: Option<Duration>,
         file: Option<Options<'_>>,
         hub: &Hub,
-    ) -> Result<(Arc<Self>, Found), StoreError> {
+        people: Arc<People>,
+        problems: Problems,
+    ) -> Result<Arc<Self>, StoreError> {
         let limits = Usage {
             disk: file.as_ref().map_or(NO_LIMIT, |file| file.max_bytes.min(NO_LIMIT)),
             memory: NO_LIMIT.min(hub.current_config().memory_budget() as u64),
         };
-        let (ledger, clock) =
-            (Arc::new(Mutex::new(Ledger::new(limits))), Arc::new(StoreClock::new()));
+        let (ledger, clock) = (Arc::new(Mutex::new(Ledger::new(limits))), people.clock.clone());
         let (file, found) = match file {
             Some(options) => {
                 let (file, found) =
@@ -80,7 +85,22 @@ impl Kept {
             }
             None => (None, Found::default()),
         };
+        if let Some(file) = &file {
+            people.restore(found.users, file.user_rows());
+        }
+        // A file of version 1 names no users.
+        let users: Vec<_> = ledger.lock().users().cloned().collect();
+        for user in users.iter().filter(|user| people.get(user).is_none()) {
+            people.seen(user, "", None);
+        }
+        if found.damaged_messages > 0 {
+            problems.count(Kind::MessagesDropped, found.damaged_messages as u64, |count| {
+                format!("Messages lost: {count}. The state file was damaged.")
+            });
+        }
         let kept = Arc::new(Self {
+            people,
+            problems,
             keep_for,
             ledger,
             clock,
@@ -92,7 +112,7 @@ impl Kept {
         kept.metrics.damaged.increment(found.damaged_messages as u64);
         kept.report();
         tokio::spawn(keep_sweeping(Arc::downgrade(&kept)));
-        Ok((kept, found))
+        Ok(kept)
     }
 
     pub(super) fn file(&self) -> Option<&StateFile> {
@@ -111,6 +131,43 @@ impl Kept {
     pub(super) fn heap_bytes(&self) -> usize {
         let (messages, usage) = self.ledger.lock().totals();
         messages * INDEX_BYTES + usage.memory as usize
+    }
+
+    /// How many messages the user has here, and what they take of their bound.
+    pub(super) fn totals_of(&self, user: &UserId) -> (usize, u64) {
+        let (messages, usage) = self.ledger.lock().totals_of(user);
+        (messages, self.bounded(usage))
+    }
+
+    /// What cannot be read just now is left out.
+    pub(super) async fn oldest_of(&self, user: &UserId, count: usize) -> Vec<Row> {
+        let (mut saved, mut unsaved) = (Vec::new(), Vec::new());
+        {
+            let ledger = self.ledger.lock();
+            for seq in ledger.oldest_of(user, count) {
+                match ledger.unsaved(seq) {
+                    Some(row) => unsaved.push(row.clone()),
+                    None => saved.push(seq),
+                }
+            }
+        }
+        let saved = self.load(user, saved).await.unwrap_or_default();
+        saved.into_iter().map(|(_, row)| row).chain(unsaved).collect()
+    }
+
+    /// Gives up what is kept for the user now, and returns how many messages that was.
+    pub(super) async fn discard(&self, user: &UserId) -> usize {
+        let (seqs, mut discarded) = (self.ledger.lock().oldest_of(user, usize::MAX), 0);
+        for part in seqs.chunks(DROPPED_AT_ONCE) {
+            discarded += self.change(|ledger| ledger.give_up(user, part, Loss::Discarded));
+            yield_now().await;
+        }
+        self.report();
+        discarded
+    }
+
+    fn bounded(&self, usage: Usage) -> u64 {
+        if self.file.is_some() { usage.disk } else { usage.memory }
     }
 
     /// Makes a change that the disk may have to learn of.
@@ -145,15 +202,24 @@ impl Kept {
         drop(ledger);
         let metrics = &self.metrics;
         metrics.messages.set(messages as f64);
-        metrics.bytes.set(if self.file.is_some() { usage.disk } else { usage.memory } as f64);
+        metrics.bytes.set(self.bounded(usage) as f64);
         metrics.unsaved_bytes.set(usage.memory as f64);
         for ((user, loss), messages) in losses {
-            let (counter, why) = match loss {
-                Loss::Expired => (&metrics.expired, "expired"),
-                Loss::Full => (&metrics.full, "full"),
-                Loss::Damaged => (&metrics.damaged, "damaged"),
-                Loss::Discarded => (&metrics.discarded, "discarded"),
+            let (counter, cause) = match loss {
+                Loss::Expired => (&metrics.expired, Some("they were not fetched in time")),
+                Loss::Full => (&metrics.full, Some("the store was full")),
+                Loss::Damaged => (&metrics.damaged, Some("the state file was damaged")),
+                Loss::Discarded => (&metrics.discarded, None),
             };
+            self.people.note(&user, Event::Dropped(loss), messages as u64);
+            if let Some(cause) = cause {
+                self.problems.count(Kind::MessagesDropped, messages as u64, |count| {
+                    format!(
+                        "Messages lost: {count}. The last were for {}, and {cause}.",
+                        loggable(user.as_str())
+                    )
+                });
+            }
             counter.increment(messages as u64);
             self.lost.fetch_add(messages, Relaxed);
             if let Some(skipped) = self.warnings.spend() {
@@ -161,7 +227,7 @@ impl Kept {
                 tracing::warn!(
                     user,
                     messages,
-                    why,
+                    why = loss.name(),
                     skipped,
                     "dropped messages that were kept for redelivery"
                 );
@@ -181,7 +247,7 @@ async fn keep_sweeping(kept: Weak<Kept>) {
         sleep(SWEEP_INTERVAL).await;
         let Some(kept) = kept.upgrade() else { return };
         while !kept.clock.is_in_doubt()
-            && kept.change(|ledger| ledger.expire(kept.clock.now(), EXPIRED_AT_ONCE))
+            && kept.change(|ledger| ledger.expire(kept.clock.now(), DROPPED_AT_ONCE))
         {
             yield_now().await;
         }

@@ -5,8 +5,9 @@
 
 use super::{GOING_AWAY, Link, LoginExchange, Stage};
 use crate::{
-    CloseCode, DisconnectReason, Error,
+    CloseCode, DisconnectReason, Error, ErrorCode,
     net::transport::{Event, Transport},
+    programs::gateway::ending::LastWords,
     wire::message::{Closing, ReplyTo},
 };
 use std::{future::poll_fn, task::Poll, time::Duration};
@@ -64,6 +65,11 @@ impl Link {
                 (Rest::Frames, Duration::ZERO)
             }
             End::Closed(code, reason) => {
+                if code == Some(CloseCode::SETUP_FAILED)
+                    && matches!(self.last_words, LastWords::Other)
+                {
+                    self.note_error(ErrorCode::INTERNAL_ERROR);
+                }
                 match code {
                     Some(code) => {
                         self.close_client(code, self.last_words.error_before(code), Some(reason))

@@ -5,7 +5,10 @@ use crate::{
     CloseCode, Error, ErrorCode, RawMessage,
     hub::shared::Kind,
     net::transport::{Event, Fault},
-    programs::gateway::ending::LastWords,
+    programs::{
+        gateway::{ending::LastWords, people},
+        process::problems,
+    },
     wire::{
         message::{Peek, Request, encode},
         proto::{self, MessageType},
@@ -43,18 +46,26 @@ impl Link {
         let (mut user, mut last_words) = (None, LastWords::Other);
         match of_type {
             Some(MessageType::AuthSuccess) => {
-                user = Some(proto::AuthSuccess::decode(payload).unwrap_or_default().user_id)
+                let success = proto::AuthSuccess::decode(payload).unwrap_or_default();
+                user = Some((success.user_id, success.username));
             }
             Some(MessageType::AuthRegisterSuccess) => {
-                user =
-                    Some(proto::AuthRegisterSuccess::decode(payload).unwrap_or_default().user_id);
+                let success = proto::AuthRegisterSuccess::decode(payload).unwrap_or_default();
+                user = Some((success.user_id, self.outbox.take_registered_name()));
             }
+            Some(MessageType::AuthRegisterChallenge) => self.outbox.registration_answered(true),
             Some(MessageType::AuthError) => {
-                let code = proto::AuthError::decode(payload).unwrap_or_default().error_code;
-                last_words = LastWords::AuthError(ErrorCode::new(code));
+                let code = ErrorCode::new(
+                    proto::AuthError::decode(payload).unwrap_or_default().error_code,
+                );
+                self.outbox.registration_answered(false);
+                self.note_error(code);
+                last_words = LastWords::AuthError(code);
             }
             Some(MessageType::Error) => {
-                last_words = LastWords::of_error(proto::Error::decode(payload).unwrap_or_default())
+                let error = proto::Error::decode(payload).unwrap_or_default();
+                self.note_error(ErrorCode::new(error.code));
+                last_words = LastWords::of_error(error);
             }
             // The client's `PONG` ends at the gateway.
             Some(MessageType::Ping) if self.may_answer() => {
@@ -66,8 +77,8 @@ impl Link {
             _ => {}
         }
         self.last_words = last_words;
-        if let Some(user) = user {
-            return Box::pin(self.log_in(user, envelope)).await;
+        if let Some((user, name)) = user {
+            return Box::pin(self.log_in(user, name, envelope)).await;
         }
         match (self.feed.as_ref().and_then(|feed| feed.as_push(&envelope)), &self.feed) {
             (Some(push), _) => return self.keep_or_hold(push),
@@ -82,7 +93,18 @@ impl Link {
         self.check_for_login_answer(&envelope)
     }
 
+    /// The relay has given an error of its own.
+    pub(super) fn note_error(&self, code: ErrorCode) {
+        self.shared.health.gave_error(code);
+        if let Some(user) = &self.user {
+            self.shared.people.note(user, people::Event::RelaysError(code), 1);
+        }
+    }
+
     pub(super) fn report_unpassable(&self) {
+        self.shared.problems.count(problems::Kind::MessagesDropped, 1, |count| {
+            format!("Messages lost: {count}. The last was text, or over max_upstream_bytes.")
+        });
         let error =
             Error::internal("a message of the upstream's was text or over --max-upstream-bytes");
         self.client.fail(error, &Peek::new(self.socket.head()).id);

@@ -159,9 +159,19 @@ impl Link {
     }
 
     /// No session id crosses the wire and the token must not be kept, so each connection is a session.
-    pub(super) async fn log_in(&mut self, user: String, success: Request) -> Result<(), End> {
+    pub(super) async fn log_in(
+        &mut self,
+        user: String,
+        name: String,
+        success: Request,
+    ) -> Result<(), End> {
         let session = self.client.id().to_string();
-        let user = UserId::from(if user.is_empty() { &session } else { &user });
+        let is_anonymous = user.is_empty();
+        let user = UserId::from(if is_anonymous { &session } else { &user });
+        if !is_anonymous {
+            self.shared.people.seen(&user, &name, self.client.address());
+            self.shared.apply_ban_on_name(&user, &name);
+        }
         let earlier = self.user.replace(user.clone()).filter(|earlier| *earlier != user);
         if earlier.is_some() {
             // They may be either user's.
@@ -170,7 +180,19 @@ impl Link {
         // A refusal closes the client, whose handler then ends this link.
         self.client.log_in(Session::new(&user, session), success.id()).await;
         self.client.forward(success.envelope(), Kind::Reply);
-        tracing::debug!(connection = %self.client.id(), user = &*loggable(user.as_str()), "logged in");
+        if let Some(skipped) = self.shared.logins.spend() {
+            let (user, name, kept) = (
+                loggable(user.as_str()),
+                loggable(&name),
+                self.shared.kept.as_ref().map_or(0, |it| it.totals_of(&user).0),
+            );
+            let what = match kept {
+                _ if !self.client.is_logged_in() => "refused a login",
+                0 => "logged in",
+                _ => "logged in; redelivering what is kept",
+            };
+            tracing::info!(connection = %self.client.id(), user = &*user, name = &*name, kept, skipped, "{what}");
+        }
 
         let asked = match mem::replace(&mut self.login, LoginExchange::Done) {
             LoginExchange::Asked(asked) => Some(asked),

@@ -79,6 +79,14 @@ impl Database {
         Ok(Self(connection))
     }
 
+    /// Opens the file alone, without its log. It takes no lock, and writes nothing.
+    pub(super) fn open_unchanged(path: &Path) -> Result<Self> {
+        let escaped: String =
+            path.as_os_str().as_encoded_bytes().iter().map(|byte| format!("%{byte:02x}")).collect();
+        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
+        Ok(Self(Connection::open_with_flags(format!("file:{escaped}?immutable=1"), flags)?))
+    }
+
     /// Makes the tables in an empty file, or in memory, and begins a transaction. Until it is
     /// [finished](Self::finish), a crash or an error leaves a file that is of no use.
     pub(super) fn create(path: Option<&Path>) -> Result<Self> {

@@ -63,7 +63,8 @@ impl Disk {
             return Ok(disk);
         };
         if is_database(source.path())? {
-            let (database, is_sound) = examine(source.path())?;
+            let database = Database::open(source.path())?;
+            let is_sound = is_sound(&database)?;
             let is_in_place = source.path() == disk.files.path();
             disk.database = Some(database);
             disk.repair = match (is_sound, is_in_place) {
@@ -282,14 +283,12 @@ pub(super) fn is_database(path: &Path) -> Result<bool, StoreError> {
     Ok(start == b"SQLite format 3\0")
 }
 
-/// Opens a database, and says whether its pages are sound.
-pub(super) fn examine(path: &Path) -> Result<(Database, bool), StoreError> {
-    let database = Database::open(path)?;
-    let is_sound = match database.format()? {
-        Format::Ours => database.is_sound()?,
-        Format::Damaged => false,
-        Format::Newer(version) => return Err(StoreError::Newer(version as u64)),
-        Format::Foreign => return Err(StoreError::Foreign),
-    };
-    Ok((database, is_sound))
+/// Whether its pages are sound. One that is not ours to read is an error.
+pub(super) fn is_sound(database: &Database) -> Result<bool, StoreError> {
+    match database.format()? {
+        Format::Ours => Ok(database.is_sound()?),
+        Format::Damaged => Ok(false),
+        Format::Newer(version) => Err(StoreError::Newer(version as u64)),
+        Format::Foreign => Err(StoreError::Foreign),
+    }
 }

@@ -68,6 +68,15 @@ impl Files {
         }
     }
 
+    /// Unlike `try_lock`, it makes no file.
+    pub(super) fn is_locked(&self) -> io::Result<bool> {
+        match File::open(self.0.with_added_extension("lock")) {
+            Ok(file) => Ok(matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock))),
+            Err(failure) if failure.kind() == ErrorKind::NotFound => Ok(false),
+            Err(failure) => Err(failure),
+        }
+    }
+
     pub(super) fn has_lock_file(&self) -> bool {
         self.0.with_added_extension("lock").exists()
     }

@@ -2,6 +2,7 @@
 //!
 //! No client's task touches the disk. It changes the ledger in memory, and the [`Writer`] follows.
 
+mod check;
 mod clock;
 mod database;
 mod disk;
@@ -15,6 +16,7 @@ mod upgrade;
 mod version_1;
 mod writer;
 
+pub(super) use check::check;
 pub(super) use clock::StoreClock;
 pub(super) use failure::StoreError;
 pub(super) use records::KnownUser;
@@ -33,7 +35,7 @@ use parking_lot::Mutex;
 use records::{Ban, Edit};
 use std::{
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Weak},
     thread,
     time::{Duration, SystemTime},
 };
@@ -76,6 +78,9 @@ struct Shared {
     failure: Mutex<Option<String>>,
     metrics: Metrics,
 }
+
+/// The way to the table of users.
+pub(super) struct UserRows(Weak<Shared>);
 
 /// Where the state is, and how it is written.
 pub(super) struct Options<'a> {
@@ -182,12 +187,8 @@ impl StateFile {
         self.shared.changed.notify_one();
     }
 
-    pub(super) fn save_user(&self, user: KnownUser) {
-        self.shared.edit(Edit::User(user));
-    }
-
-    pub(super) fn forget_user(&self, user: UserId) {
-        self.shared.edit(Edit::ForgetUser(user));
+    pub(super) fn user_rows(&self) -> UserRows {
+        UserRows(Arc::downgrade(&self.shared))
     }
 
     /// Why the state is not being saved.
@@ -221,6 +222,22 @@ impl StateFile {
         let (answer, answered) = oneshot::channel();
         _ = self.requests.send(request(answer)).await;
         answered.await.unwrap_or(Err(StoreError::Closed))
+    }
+}
+
+impl UserRows {
+    pub(super) fn save(&self, user: KnownUser) {
+        self.edit(Edit::User(user));
+    }
+
+    pub(super) fn forget(&self, user: UserId) {
+        self.edit(Edit::ForgetUser(user));
+    }
+
+    fn edit(&self, edit: Edit) {
+        if let Some(shared) = self.0.upgrade() {
+            shared.edit(edit);
+        }
     }
 }
 
