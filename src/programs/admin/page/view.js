@@ -7,7 +7,7 @@ const TOUCH_HOLD_MS = 4000;
  * Children that are strings stay text.
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag
- * @param {Partial<HTMLElementTagNameMap[NoInfer<Tag>]>} properties
+ * @param {Partial<HTMLElementTagNameMap[Tag]>} properties
  * @param {...(Node | string)} children
  */
 export function element(tag, properties, ...children) {

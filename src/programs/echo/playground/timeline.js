@@ -17,7 +17,7 @@ const BROWSER_CLOSES = {
 
 /**
  * @template {keyof HTMLElementTagNameMap} Tag
- * @param {Tag} tag @param {Partial<HTMLElementTagNameMap[NoInfer<Tag>]>} properties @param {...(Node | string)} children
+ * @param {Tag} tag @param {object} properties @param {...(Node | string)} children
  */
 export function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
