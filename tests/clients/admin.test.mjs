@@ -73,12 +73,13 @@ test("it lists everybody, as text, and a ban by name hits its person", async (t)
   await page.getByLabel("Sort by").selectOption("traffic");
   await page.getByLabel("Name, id or address").fill("hasty");
   await row("users", "3004 RateLimited from the gateway").waitFor();
+  if (process.env.SCREENSHOTS) await page.locator("#notice:empty").waitFor({ state: "attached" });
   for (const [name, width, colorScheme] of [["admin-phone", 320, "dark"], ["admin", 1180, "light"]]) {
     await page.setViewportSize({ width, height: 700 });
     await page.emulateMedia({ colorScheme });
     assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), width);
     assert.ok((await row("connection-list", "hasty").locator("bdi").boundingBox()).width > 150);
-    if (process.env.SCREENSHOTS) await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true, style: "#notice { display: none }" });
+    if (process.env.SCREENSHOTS) await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true });
   }
   await page.getByText("Limits for new connections").click();
   await page.locator("#limits div", { hasText: "max_envelope_bytes" }).getByText("64 KiB").waitFor();

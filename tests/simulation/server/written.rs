@@ -40,7 +40,7 @@ pub fn scenes() -> Vec<(String, Scene)> {
 
 fn overload() -> Scene {
     let habits = Habits {
-        starts: 0 * MS,
+        starts: Duration::ZERO,
         waits_for_login: false,
         count: 106,
         bytes: 168,
@@ -84,20 +84,25 @@ fn trickling_reader() -> Scene {
 }
 
 fn crowd_ahead_of_handler() -> Scene {
-    let habits =
-        Habits { count: 100, bytes: 3000, sized: usize::MAX, gap: 0 * MS, ..Habits::bystander(0) };
+    let habits = Habits {
+        count: 100,
+        bytes: 3000,
+        sized: usize::MAX,
+        gap: Duration::ZERO,
+        ..Habits::bystander(0)
+    };
     Scene {
         settings: Settings { budget: 256 << 10, pace: Some(10 * SECOND), ..ROOMY },
         work: Work { style: Style::Slow(1, 50 * MS), ..QUICK },
         events: Vec::new(),
-        clients: habits.copies(20, 1, 0 * MS).collect(),
+        clients: habits.copies(20, 1, Duration::ZERO).collect(),
     }
 }
 
 fn close_with_queue(style: Style, event: Option<Event>, leaving: Leaving) -> Scene {
     let habits = Habits {
         count: 8,
-        gap: 0 * MS,
+        gap: Duration::ZERO,
         reading: Reading::BytesPerSecond(300_000),
         leaving,
         down: Path::clear(16 << 10),

@@ -113,6 +113,7 @@ onSubmit("login", () => {
 onSubmit("search", find);
 onSubmit("ban", () => {
   const text = field("ban-whom").value.trim();
+  field("ban-whom").value = "";
   ban(text, field("ban-kind").value === "user" ? { user: text } : { address: text });
 });
 onSubmit("start-maintenance", () => startMaintenance(field("maintenance-length").value));
