@@ -5,6 +5,7 @@ use crate::{
     network::Path,
     runner::{MS, SECOND},
 };
+use std::time::Duration;
 
 const ROOMY: Settings = Settings {
     budget: 512 << 20,
