@@ -12,14 +12,33 @@ pub fn generate(out: &Path) -> Result<(), Box<dyn Error>> {
     let file = &descriptors.file[0];
 
     let (mut from_client, mut from_server, mut types) = (String::new(), String::new(), Vec::new());
-    let mut all = String::new();
+    let (mut all, mut unanswered) = (String::new(), Vec::new());
     let locations = &file.source_code_info.as_ref().ok_or("the schema has no comments")?.location;
     for (value, index) in file.enum_type[0].value.iter().zip(0..).skip(1) {
         let name = value.name();
         // Descriptor path: enum_type (5), the first one, value (2), this one.
         let comment = locations.iter().find(|location| location.path == [5, 0, 2, index]);
-        let sender =
-            comment.and_then(|comment| comment.leading_comments().trim().split(':').next());
+        let comment = comment.map_or("", |comment| comment.leading_comments().trim());
+        let sender = comment.split(':').next();
+        let replies: Vec<_> = match comment.trim_end_matches('.').split_once(" Reply: ") {
+            Some((_, "none")) => Vec::new(),
+            Some((_, names)) => names.split(" or ").collect(),
+            None if sender == Some("Server") => Vec::new(),
+            None => {
+                return Err(
+                    format!("proto/messages.proto: the comment of {name} names no reply").into()
+                );
+            }
+        };
+        if let Some(unknown) = replies
+            .iter()
+            .find(|reply| file.enum_type[0].value.iter().all(|it| it.name() != **reply))
+        {
+            return Err(format!("proto/messages.proto: {name}'s reply {unknown} is no type").into());
+        }
+        if sender != Some("Server") && replies.is_empty() {
+            unanswered.push(value.number());
+        }
         let payload = (file.message_type.iter())
             .find(|message| message.name().eq_ignore_ascii_case(&name.replace('_', "")))
             .ok_or(format!("proto/messages.proto: {name} has no message of the same name"))?;
@@ -36,12 +55,13 @@ pub fn generate(out: &Path) -> Result<(), Box<dyn Error>> {
                 );
             }
         }
-        types.push(json!({ "name": name, "number": value.number(), "sender": sender, "payload": payload.name() }));
+        types.push(json!({ "name": name, "number": value.number(), "sender": sender, "payload": payload.name(), "replies": replies }));
     }
     let table = format!(
         "client_messages!({from_client});\nserver_messages!({from_server});\npayloads!({all});\n"
     );
     fs::write(out.join("message_table.rs"), table)?;
+    fs::write(out.join("unanswered.rs"), format!("{unanswered:?}"))?;
 
     let mut messages = Map::new();
     for message in &file.message_type {

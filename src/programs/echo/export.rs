@@ -2,7 +2,7 @@
 
 use crate::{
     CloseCode,
-    catalog::{CLOSE_ENTRIES, ENTRIES, Entry},
+    catalog::{CLOSE_ENTRIES, CloseAction, ENTRIES, Entry, FOREIGN_CLOSES},
 };
 use serde_json::{Map, Value, json};
 
@@ -22,7 +22,7 @@ pub fn export(format: Format) -> String {
     match format {
         Format::Json => format!(
             "{:#}\n",
-            json!({ "errors": errors(), "backend_errors": backend_errors(), "close_codes": close_codes() })
+            json!({ "errors": errors(), "backend_errors": backend_errors(), "close_codes": close_codes(), "close_ranges": close_ranges(), "message_types": message_types() })
         ),
         Format::Typescript => typescript(),
         Format::Markdown => markdown(),
@@ -57,14 +57,53 @@ fn backend_errors() -> Value {
     .into()
 }
 
+/// A row of the catalog of close codes.
+struct Close {
+    code: u16,
+    name: &'static str,
+    description: &'static str,
+    advice: &'static str,
+}
+
+/// Those that the server sends, and those that come from elsewhere.
+fn closes() -> Vec<Close> {
+    let ours = CLOSE_ENTRIES.iter().map(|it| Close {
+        code: it.code.get(),
+        name: it.name,
+        description: it.description,
+        advice: it.advice,
+    });
+    let foreign = FOREIGN_CLOSES.map(|(code, name, description)| Close {
+        code,
+        name,
+        description,
+        advice: "Reconnect with growing delays.",
+    });
+    let mut all: Vec<_> = ours.chain(foreign).collect();
+    all.sort_by_key(|close| close.code);
+    all
+}
+
 fn close_codes() -> Value {
-    let entries = CLOSE_ENTRIES.iter().map(|entry| {
+    let entries = closes().into_iter().map(|Close { code, name, description, advice }| {
+        let action = CloseAction::of(code).as_str();
         (
-            entry.code.to_string(),
-            json!({ "name": entry.name, "description": entry.description, "advice": entry.advice }),
+            code.to_string(),
+            json!({ "name": name, "description": description, "advice": advice, "action": action }),
         )
     });
     Map::from_iter(entries).into()
+}
+
+fn close_ranges() -> Value {
+    json!([{ "from": 4900, "to": 4999, "name": "RELAY", "action": CloseAction::of(4999).as_str() }])
+}
+
+fn message_types() -> Vec<Value> {
+    let schema: Value =
+        serde_json::from_str(include_str!(concat!(env!("OUT_DIR"), "/schema.json")))
+            .expect("the build wrote it");
+    schema["types"].as_array().cloned().unwrap_or_default()
 }
 
 fn fields(entry: &Entry) -> Value {
@@ -93,9 +132,9 @@ fn typescript() -> String {
             constant(entry.name, entry.code.get(), &format!("{}.{retired}", entry.description))
         })
         .collect();
-    let close_names: String = CLOSE_ENTRIES
+    let close_names: String = closes()
         .iter()
-        .map(|entry| constant(entry.name, entry.code.get().into(), entry.description))
+        .map(|close| constant(close.name, close.code.into(), close.description))
         .collect();
     let mut retries: Vec<_> =
         ENTRIES.iter().map(|entry| format!("{:?}", entry.retry.as_str())).collect();
@@ -127,11 +166,13 @@ export interface CloseInfo {{
   name: string;
   description: string;
   advice: string;
+  action: \"reconnect\" | \"log_in_again\" | \"stop\" | \"go_by_error\";
 }}
 
 /** By the code on the wire. A newer server may send one that is missing here. */
 export const ERRORS: Readonly<Record<number, ErrorInfo | undefined>> = {errors:#};
 
+/** For a code that is missing here, such as the rest of 4900 to 4999, the action is `go_by_error`. */
 export const CLOSE_CODES: Readonly<Record<number, CloseInfo | undefined>> = {closes:#};
 ",
         retries = retries.join(" | "),
@@ -153,8 +194,21 @@ fn markdown() -> String {
         let head = "| code | name | sent as | HTTP | fatal | meaning | retry | what to do |\n|---|---|---|---|---|---|---|---|\n";
         head.to_owned() + &rows.collect::<String>()
     };
-    let closes = CLOSE_ENTRIES.iter().map(|entry| {
-        format!("| {} | {} | {} | {} |\n", entry.code, entry.name, entry.description, entry.advice)
+    let closes = closes().into_iter().map(|Close { code, name, description, advice }| {
+        format!(
+            "| {code} | {name} | {description} | `{}` | {advice} |\n",
+            CloseAction::of(code).as_str()
+        )
+    });
+    let replies = message_types().into_iter().filter(|it| it["sender"] != "Server").map(|it| {
+        let replies: Vec<_> = it["replies"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(|reply| format!("`{reply}`"))
+            .collect();
+        let replies = if replies.is_empty() { "none".into() } else { replies.join(" or ") };
+        format!("| `{}` | {replies} |\n", it["name"]).replace('"', "")
     });
     format!(
         "# Error codes and close codes
@@ -169,10 +223,18 @@ status and fatality. \"Retry\" says whether to send the same request again.
 {}
 ## Close codes
 
-These numbers are unrelated to the error codes above.
+These numbers are unrelated to the error codes above. [The clients](clients.md#on-a-close) follow the action. For a code
+that is not listed, such as a relay's own from 4900 to 4999, it is `go_by_error`.
 
-| code | name | meaning | what to do |
-|---|---|---|---|
+| code | name | meaning | action | what to do |
+|---|---|---|---|---|
+{}
+## Replies
+
+This is what answers each of a client's messages when it succeeds. One that has no reply is answered only by an error.
+
+| message | reply |
+|---|---|
 {}
 ## Database
 
@@ -191,6 +253,7 @@ A backend's code is sent as the Sovereign code of the same meaning. Where there 
 ",
         table(""),
         closes.collect::<String>(),
+        replies.collect::<String>(),
         table("DB"),
         table("AUTH_"),
     )

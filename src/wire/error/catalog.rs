@@ -7,7 +7,9 @@
 //! | 7000–7999 | [`ums`] codes that have no Sovereign equivalent |
 //! | 8000–8999 | a relay's own: [`Entry::relay`] |
 
-pub use super::close::{CLOSE_ENTRIES, CloseEntry};
+#[cfg(feature = "cli")]
+pub(crate) use super::close::FOREIGN_CLOSES;
+pub use super::close::{CLOSE_ENTRIES, CloseAction, CloseEntry};
 use super::{CloseCode, ErrorCode};
 
 /// Every entry: Sovereign's, then the database's, then those of UMS.

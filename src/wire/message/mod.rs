@@ -156,6 +156,10 @@ macro_rules! payloads {
 
 include!(concat!(env!("OUT_DIR"), "/message_table.rs"));
 
+/// The numbers of the types that get a reply only when they fail.
+#[cfg(feature = "client")]
+pub(crate) const UNANSWERED: &[i32] = &include!(concat!(env!("OUT_DIR"), "/unanswered.rs"));
+
 impl From<RawMessage> for ServerMessage {
     fn from(message: RawMessage) -> Self {
         Self::Raw(message)

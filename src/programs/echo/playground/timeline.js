@@ -9,12 +9,6 @@ import { hex, utf8 } from "./wire.js";
 const MAX_ROWS = 200;
 const MAX_SHOWN_BYTES = 256;
 
-/** Browsers report these two themselves; no server sends them. @type {Record<string, Entry>} */
-const BROWSER_CLOSES = {
-  1005: { name: "NO_CODE", description: "The Close frame had no code", advice: "Reconnect." },
-  1006: { name: "LOST", description: "The connection failed or ended without a Close frame", advice: "Reconnect with growing delays." },
-};
-
 /**
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag @param {object} properties @param {...(Node | string)} children
@@ -78,7 +72,7 @@ export class Timeline {
   /** @param {number} code */
   closed(code) {
     for (const { reply } of this.#waiting.splice(0)) reply.textContent = "No reply: the connection closed.";
-    const known = this.catalog.close_codes[code] ?? BROWSER_CLOSES[code];
+    const known = this.catalog.close_codes[code];
     const title = `Closed with ${code} ${known?.name ?? ""}`;
     const note = element("div", { className: "reply" }, element("h3", {}, title));
     if (known) note.append(element("p", {}, `${known.description}.`));
