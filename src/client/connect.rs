@@ -1,6 +1,10 @@
 //! How a client connects, and what it makes of a refusal.
 
-use super::{Client, ClientError, ClientOptions, error::Hindrance, task};
+use super::{
+    Client, ClientError, ClientOptions,
+    error::Hindrance,
+    task::{self, WebSocket},
+};
 use crate::{
     net::{
         dial::{Dialler, HandshakeError, Refusal, Url, shake_hands},
@@ -27,6 +31,10 @@ const BODY_TIME: Duration = Duration::from_secs(5);
 impl ClientOptions {
     /// Connects to a `ws://` or `wss://` URL.
     pub async fn connect(self, url: &str) -> Result<Client, ClientError> {
+        Ok(task::start(self.dial(url).await?, &self))
+    }
+
+    pub(super) async fn dial(&self, url: &str) -> Result<WebSocket, ClientError> {
         let (dialler, limit) = (Dialler::new(url.parse::<Url>().map_err(mistake)?), self.timeout);
         let connecting = async {
             let socket = dialler.dial(self.roots.clone(), |tcp| tcp.set_nodelay(true)).await;
@@ -35,11 +43,11 @@ impl ClientOptions {
         timeout(limit, connecting).await.unwrap_or(Err(ClientError::Timeout))
     }
 
-    pub(crate) async fn open(
-        self,
+    pub(super) async fn open(
+        &self,
         socket: Box<dyn Socket>,
         url: &Url,
-    ) -> Result<Client, ClientError> {
+    ) -> Result<WebSocket, ClientError> {
         let mut headers = HeaderMap::new();
         for (name, value) in &self.headers {
             headers.append(
@@ -56,7 +64,7 @@ impl ClientOptions {
         let config = Some(WebSocketConfig::default().read_buffer_size(READ_BUFFER_BYTES));
         let socket =
             WebSocketStream::from_partially_read(stream.socket, stream.early, Role::Client, config);
-        Ok(task::start(socket.await, &self))
+        Ok(socket.await)
     }
 }
 

@@ -1,7 +1,10 @@
 //! How a client's call fails, and how its connection ends.
 
 use crate::wire::{
-    error::{BoxError, CloseCode, Error, ErrorCode, catalog::Retry},
+    error::{
+        BoxError, CloseCode, Error, ErrorCode,
+        catalog::{CloseAction, Retry},
+    },
     message::RawMessage,
     proto,
 };
@@ -30,6 +33,10 @@ pub enum ClientError {
     /// The URL or a header is bad, or the server was not reached.
     #[error("cannot connect: {0}")]
     Connect(BoxError),
+    /// The relay has not handled the message, because the outbox was full or the client has stopped.
+    /// Only a [`reliable`](super::ClientOptions::reliable) client gives it.
+    #[error("not sent: {0}")]
+    NotSent(#[source] BoxError),
 }
 
 impl ClientError {
@@ -38,7 +45,11 @@ impl ClientError {
         match self {
             Self::Server(error) => Some(error.code()),
             Self::Closed(closed) => closed.error().map(|error| error.code()),
-            Self::Timeout | Self::PushesUnread | Self::Unexpected(_) | Self::Connect(_) => None,
+            Self::Timeout
+            | Self::PushesUnread
+            | Self::Unexpected(_)
+            | Self::Connect(_)
+            | Self::NotSent(_) => None,
         }
     }
 
@@ -57,6 +68,7 @@ impl ClientError {
             Self::Connect(cause) => {
                 cause.downcast_ref().map_or(Retry::WithBackoff, |it: &Hindrance| it.retry)
             }
+            Self::NotSent(cause) => cause.downcast_ref().map_or(Retry::WithBackoff, Self::retry),
             Self::Timeout => Retry::WithBackoff,
             Self::PushesUnread | Self::Unexpected(_) => Retry::Never,
         }
@@ -68,7 +80,24 @@ impl ClientError {
             Self::Server(error) => error.retry_after(),
             Self::Closed(closed) => closed.retry_after(),
             Self::Connect(cause) => cause.downcast_ref::<Hindrance>()?.retry_after,
-            Self::Timeout | Self::PushesUnread | Self::Unexpected(_) => None,
+            Self::Timeout | Self::PushesUnread | Self::Unexpected(_) | Self::NotSent(_) => None,
+        }
+    }
+
+    /// For each of several callers. A cause keeps only its text.
+    pub(super) fn copy(&self) -> Self {
+        let as_text = |cause: &BoxError| Hindrance {
+            text: cause.to_string(),
+            retry: self.retry(),
+            retry_after: self.retry_after(),
+        };
+        match self {
+            Self::Server(error) => Self::Server(Error::from_wire(error.to_wire())),
+            Self::Closed(closed) => Self::Closed(closed.clone()),
+            Self::Timeout => Self::Timeout,
+            Self::PushesUnread => Self::PushesUnread,
+            Self::Unexpected(message) => Self::Unexpected(message.clone()),
+            Self::Connect(cause) | Self::NotSent(cause) => Self::Connect(as_text(cause).into()),
         }
     }
 }
@@ -107,20 +136,28 @@ impl Closed {
     /// Whether to connect again. Wait at least [`retry_after`](Self::retry_after) first.
     pub fn reconnect(&self) -> Retry {
         match self.code {
-            None
-            | Some(
-                CloseCode::IDLE
-                | CloseCode::SLOW_READER
-                | CloseCode::SETUP_FAILED
-                | CloseCode::LOGIN_TIMEOUT
-                | CloseCode::UNAVAILABLE,
-            ) => Retry::WithBackoff,
-            // A restart, an overload and a bad gateway, in IANA's registry.
-            Some(code) if matches!(code.get(), 1012..=1014) => Retry::WithBackoff,
-            Some(CloseCode::SESSION_ENDED) => Retry::AfterLogin,
-            Some(_) if self.retry_after().is_some() => Retry::AfterWait,
-            Some(CloseCode::ABUSE) => Retry::WithBackoff,
-            Some(_) => Retry::Never,
+            // A plain client closes with this itself.
+            Some(CloseCode::NORMAL) if self.retry_after().is_none() => Retry::Never,
+            _ => self.unasked_reconnect(),
+        }
+    }
+
+    /// The same, for a client that has not asked for the close.
+    pub(super) fn unasked_reconnect(&self) -> Retry {
+        let (action, has_wait) = (
+            self.code.map_or(CloseAction::Reconnect, |code| CloseAction::of(code.get())),
+            self.retry_after().is_some(),
+        );
+        match action {
+            CloseAction::Reconnect
+                if has_wait && matches!(self.code, Some(CloseCode::ABUSE | CloseCode::NORMAL)) =>
+            {
+                Retry::AfterWait
+            }
+            CloseAction::Reconnect => Retry::WithBackoff,
+            CloseAction::LogInAgain => Retry::AfterLogin,
+            CloseAction::Stop | CloseAction::GoByError if has_wait => Retry::AfterWait,
+            CloseAction::Stop | CloseAction::GoByError => Retry::Never,
         }
     }
 

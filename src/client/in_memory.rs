@@ -1,6 +1,6 @@
 //! A client of this server, over a pipe in memory.
 
-use super::{Client, ClientError, ClientOptions};
+use super::{Client, ClientError, ClientOptions, task};
 use crate::server::{Server, connection::Handler};
 
 const PIPE_BYTES: usize = 64 * 1024;
@@ -19,6 +19,7 @@ impl<H: Handler> Server<H> {
     pub async fn client_with(&self, options: ClientOptions) -> Result<Client, ClientError> {
         let (client_end, server_end) = tokio::io::duplex(PIPE_BYTES);
         self.serve_in_memory(server_end);
-        options.open(Box::new(client_end), &"ws://localhost/ws".parse().expect("it is a URL")).await
+        let url = "ws://localhost/ws".parse().expect("it is a URL");
+        Ok(task::start(options.open(Box::new(client_end), &url).await?, &options))
     }
 }

@@ -18,22 +18,27 @@
 mod connect;
 mod error;
 mod in_memory;
+mod machine;
 mod options;
 mod reconnecting;
+mod replies;
+mod session;
 mod task;
 mod turns;
 
 pub use error::{ClientError, Closed};
+pub use machine::Event;
 pub use options::ClientOptions;
-pub use reconnecting::{Event, ReconnectingClient};
+pub use reconnecting::ReconnectingClient;
 
 use crate::wire::{
-    error::{Error, ErrorCode},
+    error::ErrorCode,
     message::{RawMessage, ServerMessage},
-    proto::{self, Envelope, MessageType},
+    proto::Envelope,
 };
 use bytes::Bytes;
 use prost::Message as _;
+use replies::{typed, unless_error};
 use std::{
     fmt,
     sync::{
@@ -197,33 +202,6 @@ impl Client {
 fn envelope(request_id: String, message: RawMessage) -> Message {
     let envelope = Envelope { r#type: message.type_number, request_id, payload: message.payload };
     Message::binary(envelope.encode_to_vec())
-}
-
-/// The error that a message is, if it is one.
-fn wire_error(message: &RawMessage) -> Option<proto::Error> {
-    match MessageType::try_from(message.type_number) {
-        Ok(MessageType::Error) => proto::Error::decode(&*message.payload).ok(),
-        Ok(MessageType::AuthError) => {
-            let error = proto::AuthError::decode(&*message.payload).ok()?;
-            Some(proto::Error {
-                code: error.error_code,
-                message: error.message,
-                ..Default::default()
-            })
-        }
-        _ => None,
-    }
-}
-
-fn unless_error(message: RawMessage) -> Result<RawMessage, ClientError> {
-    match wire_error(&message) {
-        Some(error) => Err(ClientError::Server(Error::from_wire(error))),
-        None => Ok(message),
-    }
-}
-
-fn typed<T: TryFrom<RawMessage>>(message: RawMessage) -> Result<T, ClientError> {
-    T::try_from(message.clone()).map_err(|_| ClientError::Unexpected(message))
 }
 
 /// The wait that a 3004 asks for.

@@ -13,6 +13,7 @@ pub struct ClientOptions {
     pub(super) heartbeat: Option<Duration>,
     pub(super) max_pushes: usize,
     pub(super) resend_after_3004: bool,
+    pub(super) is_reliable: bool,
 }
 
 impl ClientOptions {
@@ -25,6 +26,7 @@ impl ClientOptions {
             heartbeat: Some(Duration::from_secs(30)),
             max_pushes: 1024,
             resend_after_3004: false,
+            is_reliable: false,
         }
     }
 
@@ -59,9 +61,21 @@ impl ClientOptions {
     }
 
     /// Has a request that gets 3004 wait as told and go again, up to 100 times. Its timeout starts anew
-    /// while other requests are served, and the client slows down to the server's rate. Default: false.
+    /// while other requests are served, and the client slows down to the server's rate. With
+    /// [`keep_connected`](Self::keep_connected), one request is in flight at a time, to keep their order. Default: false.
     pub fn resend_after_3004(mut self, resend: bool) -> Self {
         self.resend_after_3004 = resend;
+        self
+    }
+
+    /// Has [`keep_connected`](Self::keep_connected) keep all [the promises](crate::guide::clients#the-four-promises).
+    /// Default: false.
+    ///
+    /// Calls then wait in one outbox for as long as it takes to log in, and go again after a 3004. `send`
+    /// returns when the relay has the message. A push is acknowledged when the next event is asked for,
+    /// and a repeat is dropped.
+    pub fn reliable(mut self, is_reliable: bool) -> Self {
+        self.is_reliable = is_reliable;
         self
     }
 }

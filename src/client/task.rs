@@ -1,12 +1,12 @@
 //! The task behind a client: it writes, reads, and sends heartbeats.
 
-use super::{Client, ClientOptions, Closed, Shared, envelope, wire_error};
+use super::{Client, ClientOptions, Closed, Shared, envelope};
 use crate::{
     net::transport::Socket,
     wire::{
         error::CloseCode,
         message::RawMessage,
-        proto::{self, Envelope, MessageType},
+        proto::{self, Envelope},
     },
 };
 use futures::{
@@ -33,14 +33,14 @@ use tokio_tungstenite::{
     },
 };
 
-type WebSocket = WebSocketStream<Box<dyn Socket>>;
+pub(super) type WebSocket = WebSocketStream<Box<dyn Socket>>;
 
 const MAX_OUTGOING: usize = 64;
 /// How much is read beyond `max_pushes` to learn why a connection has ended: more than a socket holds.
 const MAX_LAST_BYTES: usize = 32 << 20;
 const HEARTBEAT_ID: &str = "heartbeat";
 /// How long the other side's Close frame, or the sending of ours, is waited for.
-const CLOSING: Duration = Duration::from_secs(5);
+pub(super) const CLOSING: Duration = Duration::from_secs(5);
 
 /// The requests that wait for a reply, by id.
 #[derive(Clone, Default)]
@@ -59,6 +59,13 @@ impl Pending {
         self.0.lock().insert(id.clone(), sender);
         ExpectedReply { receiver, id, pending: self }
     }
+
+    /// Gives the message back if no request waits for it.
+    pub(super) fn answer(&self, id: &str, message: RawMessage) -> Option<RawMessage> {
+        let Some(request) = self.0.lock().remove(id) else { return Some(message) };
+        _ = request.send(message);
+        None
+    }
 }
 
 impl Drop for ExpectedReply<'_> {
@@ -67,30 +74,44 @@ impl Drop for ExpectedReply<'_> {
     }
 }
 
-pub(super) fn start(socket: WebSocket, options: &ClientOptions) -> Client {
+/// The other ends of a [`Client`]'s channels.
+pub(super) struct Backend {
+    pub to_write: mpsc::Receiver<Message>,
+    pub pending: Pending,
+    pub pushes: mpsc::Sender<RawMessage>,
+    pub ended: watch::Sender<Option<Closed>>,
+}
+
+pub(super) fn new_client(options: &ClientOptions) -> (Client, Backend) {
     let (outgoing, to_write) = mpsc::channel(MAX_OUTGOING);
-    let (to_receive, pushes) = mpsc::channel(options.max_pushes);
-    let (ended, closed) = watch::channel(None);
+    let (pushes, received) = mpsc::channel(options.max_pushes);
+    let ((ended, closed), pending) = (watch::channel(None), Pending::default());
+    let resends = options.resend_after_3004 || options.is_reliable;
+    let client = Client(Arc::new(Shared {
+        outgoing,
+        pending: pending.clone(),
+        pushes: received.into(),
+        push_queue: pushes.downgrade(),
+        closed,
+        next_id: 1.into(),
+        timeout: options.timeout,
+        turns: super::Turns::new(resends),
+        resends,
+    }));
+    (client, Backend { to_write, pending, pushes, ended })
+}
+
+pub(super) fn start(socket: WebSocket, options: &ClientOptions) -> Client {
+    let (client, Backend { to_write, pending, pushes, ended }) = new_client(options);
     let mut reader = Reader {
-        pending: Pending::default(),
-        pushes: to_receive,
+        pending,
+        pushes,
         unread: VecDeque::new(),
         longest_silence: options
             .heartbeat
             .map_or(Duration::MAX, |interval| interval.saturating_add(options.timeout)),
         closed: Closed::default(),
     };
-    let client = Client(Arc::new(Shared {
-        outgoing,
-        pending: reader.pending.clone(),
-        pushes: pushes.into(),
-        push_queue: reader.pushes.downgrade(),
-        closed,
-        next_id: 1.into(),
-        timeout: options.timeout,
-        turns: super::Turns::new(options.resend_after_3004),
-        resends: options.resend_after_3004,
-    }));
     let heartbeat = options.heartbeat;
     tokio::spawn(async move {
         let (mut sink, stream) = socket.split();
@@ -200,16 +221,13 @@ impl Reader {
 
     fn route(&mut self, envelope: Envelope) {
         let message = RawMessage::new(envelope.r#type, envelope.payload);
-        // An AUTH_ERROR has no field for it, and is fatal if the Close frame comes next.
-        let is_auth_error = envelope.r#type == i32::from(MessageType::AuthError);
-        self.closed.error = wire_error(&message).filter(|error| error.fatal || is_auth_error);
-        let waiting = self.pending.0.lock().remove(&envelope.request_id);
-        match waiting {
-            Some(request) => _ = request.send(message),
-            None if envelope.request_id == HEARTBEAT_ID => {}
+        self.closed.note_last_words(&message);
+        match self.pending.answer(&envelope.request_id, message) {
+            Some(_) if envelope.request_id == HEARTBEAT_ID => {}
             // The end of the connection tells of it.
-            None if self.closed.error.as_ref().is_some_and(|error| error.fatal) => {}
-            None => self.unread.push_back(message),
+            Some(_) if self.closed.error.as_ref().is_some_and(|error| error.fatal) => {}
+            Some(message) => self.unread.push_back(message),
+            None => {}
         }
     }
 }
