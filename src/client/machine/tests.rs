@@ -1,7 +1,10 @@
 //! A reliable client against a relay that refuses, repeats, closes and falls silent. The promises are the oracle.
 
 use super::*;
-use crate::{CloseCode, Error, ErrorCode, client::Closed};
+use crate::{
+    client::Closed,
+    wire::error::{CloseCode, Error, ErrorCode},
+};
 use prost::Message;
 use std::collections::{BTreeMap, BTreeSet};
 
