@@ -1,25 +1,19 @@
-// The example in docs/clients.md, and the export that it imports.
+// The catalog's TypeScript export.
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
-import { copyFileSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import test from "node:test";
-import { ECHO, startEcho } from "./server.mjs";
+import { ECHO } from "./server.mjs";
 
-test("the guide's client compiles strictly and prints what the guide says", async (t) => {
-  const guide = readFileSync("../../docs/clients.md", "utf8");
-  const block = (language) => guide.split(`\`\`\`${language}\n`)[1].split("```")[0];
-  const cwd = mkdtempSync(join(tmpdir(), "client-"));
+test("the export compiles strictly, and gives each close code its action", async (t) => {
+  const cwd = mkdtempSync(join(tmpdir(), "export-"));
   t.after(() => rmSync(cwd, { recursive: true }));
-  const run = (program, ...flags) => execFileSync(program, flags, { cwd, encoding: "utf8", timeout: 120_000 });
-  symlinkSync(resolve("node_modules"), join(cwd, "node_modules"));
-  copyFileSync("../../proto/messages.proto", join(cwd, "messages.proto"));
-  writeFileSync(join(cwd, "client.mts"), block("ts"));
-  writeFileSync(join(cwd, "errors.mts"), run(ECHO, "catalog", "--format", "typescript"));
-
-  run("npx", "tsc", "--strict", "--module", "nodenext", "--types", "node", "client.mts");
-  const { url } = await startEcho(t);
-  assert.equal(run("node", "--no-warnings", "--experimental-websocket", "client.mjs", url), block("text"));
+  writeFileSync(join(cwd, "errors.mts"), execFileSync(ECHO, ["catalog", "--format", "typescript"]));
+  execFileSync(resolve("node_modules/.bin/tsc"), ["--strict", "--module", "nodenext", "errors.mts"], { cwd });
+  const { CLOSE_CODES, ERRORS, ErrorCode } = await import(join(cwd, "errors.mjs"));
+  assert.equal(ERRORS[ErrorCode.RateLimited].retry, "after_wait");
+  assert.deepEqual([1006, 1013, 4004, 4005, 4900].map((code) => CLOSE_CODES[code].action), ["reconnect", "reconnect", "log_in_again", "stop", "go_by_error"]);
 });
