@@ -47,7 +47,7 @@ async function open(t, flags = [], options = {}) {
 test("it lists everybody, as text, and a ban by name hits its person", async (t) => {
   const { page, relay, logIn, row, confirm } = await open(t);
   const seconds = Number(process.env.TRAFFIC_SECONDS ?? 0);
-  const [eve] = [await logIn("eve"), await logIn("hasty", 24), await logIn(HOSTILE, 1500, Buffer.of(255))];
+  const [eve] = [await logIn("eve", 5000), await logIn("hasty", 24), await logIn(HOSTILE, 1500, Buffer.of(255))];
   for (let number = 0; number < 30; number++) {
     await logIn(`user-${number}`, 400 + 20 * number);
     await page.waitForTimeout((1000 * seconds) / 30);
