@@ -158,17 +158,18 @@ fn run(seed: u64) {
             machine.ended(ClientError::Closed(Closed { code, error: None }), now);
             (world.is_open, world.down) = (false, VecDeque::new());
         }
-        while now >= app_is_busy_until {
-            world.done = world.given_out.len();
-            match machine.next_event() {
-                Some(Ok(Event::Push(ServerMessage::MessageReceive(push)))) => {
-                    world.given_out.push(push.message_id.parse().unwrap())
+        if now >= app_is_busy_until {
+            while let Some(event) = machine.next_event() {
+                match event {
+                    Ok(Event::Push(ServerMessage::MessageReceive(push))) => {
+                        world.given_out.push(push.message_id.parse().unwrap())
+                    }
+                    event => {
+                        assert!(matches!(event, Ok(Event::Gap(_) | Event::Connected)), "{event:?}")
+                    }
                 }
-                Some(event) => {
-                    assert!(matches!(event, Ok(Event::Gap(_) | Event::Connected)), "{event:?}")
-                }
-                None => break,
             }
+            world.done = world.given_out.len();
         }
         while let Some(envelope) = machine.next_write(now) {
             world.relay(envelope, rate);
