@@ -9,6 +9,10 @@ mod admin;
 
 mod serve;
 
+mod exchange;
+
+mod conformance;
+
 pub mod echo;
 pub mod gateway;
 

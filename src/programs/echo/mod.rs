@@ -1,15 +1,16 @@
-//! An echo server to develop Sovereign clients against, and a look-up tool for the error catalogs.
+//! An echo server to develop Sovereign clients against, and the commands that come with it.
 
 mod explain;
 mod export;
 mod handler;
 mod login;
 mod playground;
+mod rehearsal;
 
 use super::{
     Failure, Program,
     admin::Records,
-    print,
+    conformance, print,
     process::problems::Problems,
     settings::{self, Key, MetricsAt, Settings, Sources, one_of},
 };
@@ -24,8 +25,15 @@ use std::{net::SocketAddr, process::ExitCode};
 pub(super) struct Flags {
     /// Without it, `login_required` decides.
     login: Option<LoginMode>,
+    mode: Mode,
     no_playground: bool,
     metrics: MetricsAt,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    Echo,
+    Relay,
 }
 
 /// Runs `sovereign-echo`.
@@ -39,6 +47,7 @@ pub fn main() -> ExitCode {
 fn run_subcommand(name: &str, arguments: &ArgMatches) -> Result<ExitCode, Failure> {
     let word = |name| arguments.get_one::<String>(name).expect("it is required or has a default");
     match name {
+        "check" => return Ok(conformance::run(arguments)),
         "explain" => print(&explain::explain(word("code"))?)?,
         _ => print(&export::export(one_of(&Format::NAMES)(word("format"))?))?,
     }
@@ -48,7 +57,8 @@ fn run_subcommand(name: &str, arguments: &ArgMatches) -> Result<ExitCode, Failur
 impl settings::Flags for Flags {
     #[rustfmt::skip]
     const KEYS: &[Key] = &[
-        Key::text("login", "MODE", "Whether clients log in: none, or any, which requires a login and grants every one [default: none]"),
+        Key::text("login", "MODE", "Whether clients log in: none, or any, which requires a login and grants every one [default: none, or any with --mode relay]"),
+        Key::text("mode", "MODE", "What a valid message gets: echo returns it, and relay answers and pushes as a relay does").or("echo"),
         Key::switch("no_playground", "Serve no playground at /"),
         Key::text("metrics", "WHERE", "Where /metrics is served: on (beside /ws), off, or an IP address and port of its own").or("on"),
     ];
@@ -67,7 +77,7 @@ impl settings::Flags for Flags {
         Command::new("sovereign-echo")
             .about("Returns every valid Sovereign message to its sender, and answers the rest with the documented error")
             .args_conflicts_with_subcommands(true)
-            .subcommands([explain, catalog])
+            .subcommands([explain, catalog, conformance::command()])
     }
 
     fn default_limits() -> ConfigBuilder {
@@ -78,6 +88,7 @@ impl settings::Flags for Flags {
         let logins = [("none", LoginMode::None), ("any", LoginMode::Any)];
         Ok(Self {
             login: sources.parse_if_set("login", one_of(&logins))?,
+            mode: sources.parse("mode", one_of(&[("echo", Mode::Echo), ("relay", Mode::Relay)]))?,
             no_playground: sources.switch("no_playground")?,
             metrics: sources.parse("metrics", str::parse)?,
         })
@@ -90,7 +101,8 @@ impl Program for Echo {
     type Flags = Flags;
 
     fn config(settings: &Settings<Flags>) -> Result<Config, Failure> {
-        let mut builder = settings.limits(<Flags as settings::Flags>::default_limits())?;
+        let mut builder = settings
+            .limits(Config::builder().login_required(settings.flags.mode == Mode::Relay))?;
         if let Some(login) = settings.flags.login {
             builder = builder.login_required(login == LoginMode::Any);
         }
@@ -109,11 +121,11 @@ impl Program for Echo {
     ) -> Result<(Self, Router), Failure> {
         let mut routes = Router::new();
         if !flags.no_playground {
-            routes = playground::routes(hub.clone());
+            routes = playground::routes(hub.clone(), flags.mode == Mode::Relay);
             tracing::info!("playground at {}://{address}/", server.scheme("http"));
         }
         let login =
             if hub.current_config().login_required() { LoginMode::Any } else { LoginMode::None };
-        Ok((Echo(login), routes))
+        Ok((Echo { login, relay: (flags.mode == Mode::Relay).then(Default::default) }, routes))
     }
 }

@@ -5,7 +5,7 @@ use crate::Hub;
 use crate::programs::process::page;
 use axum::{Router, body::Bytes, routing::get};
 
-pub fn routes(hub: Hub) -> Router {
+pub fn routes(hub: Hub, is_relay: bool) -> Router {
     const SCRIPT: &str = "text/javascript; charset=utf-8";
     const JSON: &str = "application/json";
     let files: [(_, _, Bytes); _] = [
@@ -31,6 +31,8 @@ pub fn routes(hub: Hub) -> Router {
         let limits = serde_json::json!({
             "burst": config.rate().burst(),
             "max_envelope_bytes": config.max_envelope_bytes(),
+            "pace_ms": config.pace().map_or(0, |pace| pace.as_millis() as u64),
+            "is_relay": is_relay,
             "login_required": config.login_required(),
         });
         page::answer(JSON, limits.to_string())
