@@ -86,7 +86,7 @@ impl Client {
     /// Sends a message and waits for its reply. Any number may be made at once: the client holds
     /// back those that could earn it a ban, and the timeout does not run while one waits for its turn.
     ///
-    /// `message` and `Reply` are payload types of [`proto`], or [`RawMessage`]. An `ERROR` or
+    /// `message` and `Reply` are payload types of [`proto`](crate::proto), or [`RawMessage`]. An `ERROR` or
     /// `AUTH_ERROR` comes back as [`ClientError::Server`].
     pub async fn request<Reply: TryFrom<RawMessage>>(
         &self,
