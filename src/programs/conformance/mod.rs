@@ -141,7 +141,7 @@ async fn grade<On>(
         let trial = match rule.cost.flag() {
             Some(flag) if !arguments.get_flag(flag) => not_tried(format!("it needs --{flag}")),
             _ if Instant::now() >= end => not_tried("the run's time was up"),
-            _ => timeout_at(end, (rule.check)(on))
+            _ => timeout_at(end, rule.try_on(on))
                 .await
                 .unwrap_or_else(|_| not_tried("the run's time was up")),
         };
@@ -151,8 +151,10 @@ async fn grade<On>(
     while let Some((Rule { id, origin, text, .. }, trial)) = trials.next().await {
         let is_demanded = *origin == Origin::Sovereign || arguments.get_flag("strict");
         let status = Status::of(&trial, is_demanded, known.iter().any(|it| it == id));
-        let detail =
-            trial.err().map(|(Miss::Failed(text) | Miss::NotTried(text))| text).unwrap_or_default();
+        let detail = trial
+            .err()
+            .map(|(Miss::Failed(text) | Miss::SentAway(text) | Miss::NotTried(text))| text)
+            .unwrap_or_default();
         let row = Row { id, origin: *origin, text, status, detail };
         match format {
             "text" => print(&report::line(&row))?,

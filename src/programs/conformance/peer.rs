@@ -2,7 +2,7 @@
 
 use super::rule::{Miss, Trial};
 use crate::{
-    Error, RawMessage,
+    CloseCode, Error, RawMessage,
     net::transport::Socket,
     proto::{self, Envelope, MessageType},
 };
@@ -30,12 +30,14 @@ const SHOWN_BYTES: usize = 32;
 pub(super) struct Peer {
     socket: WebSocketStream<Box<dyn Socket>>,
     transcript: VecDeque<String>,
+    was_sent_away: bool,
 }
 
 /// What has come.
 #[derive(Clone, Debug)]
 pub(super) enum Came {
-    Envelope(Envelope),
+    /// With the bytes that it came in.
+    Envelope(Envelope, Bytes),
     Pong,
     /// It is no envelope.
     Garbage(Bytes),
@@ -59,7 +61,7 @@ pub(super) fn envelope(id: &str, message: impl Into<RawMessage>) -> Vec<u8> {
 
 impl Peer {
     pub(super) fn new(socket: WebSocketStream<Box<dyn Socket>>) -> Self {
-        Self { socket, transcript: VecDeque::new() }
+        Self { socket, transcript: VecDeque::new(), was_sent_away: false }
     }
 
     pub(super) async fn send(&mut self, id: &str, message: impl Into<RawMessage>) {
@@ -101,6 +103,9 @@ impl Peer {
                 Ok(Some(Err(_)) | None) => Came::Closed(1006),
             };
             self.note(format!("got {came}"));
+            self.was_sent_away |= came
+                .error()
+                .is_some_and(|error| error.close_code() == Some(CloseCode::UNAVAILABLE));
             if matches!(came, Came::Closed(_)) || wanted(&came) {
                 return came;
             }
@@ -115,9 +120,9 @@ impl Peer {
 
     pub(super) fn failure(&self, expected: &str, came: impl fmt::Display) -> Miss {
         let transcript: String = self.transcript.iter().map(|line| format!("\n  {line}")).collect();
-        Miss::Failed(format!(
-            "expected: {expected}\ncame: {came}\nlast on this connection:{transcript}"
-        ))
+        let text =
+            format!("expected: {expected}\ncame: {came}\nlast on this connection:{transcript}");
+        if self.was_sent_away { Miss::SentAway(text) } else { Miss::Failed(text) }
     }
 
     /// Returns when the other side knows of it.
@@ -137,23 +142,26 @@ impl Peer {
 
 impl Came {
     fn of(bytes: Bytes) -> Self {
-        Envelope::decode(bytes.clone()).map_or(Self::Garbage(bytes), Self::Envelope)
+        match Envelope::decode(bytes.clone()) {
+            Ok(envelope) => Self::Envelope(envelope, bytes),
+            Err(_) => Self::Garbage(bytes),
+        }
     }
 
     pub(super) fn is(&self, of_type: MessageType) -> bool {
-        matches!(self, Self::Envelope(it) if it.r#type == i32::from(of_type))
+        matches!(self, Self::Envelope(it, _) if it.r#type == i32::from(of_type))
     }
 
     pub(super) fn id(&self) -> &str {
         match self {
-            Self::Envelope(envelope) => &envelope.request_id,
+            Self::Envelope(envelope, _) => &envelope.request_id,
             _ => "",
         }
     }
 
     pub(super) fn message(&self) -> Option<RawMessage> {
         match self {
-            Self::Envelope(envelope) => {
+            Self::Envelope(envelope, _) => {
                 Some(RawMessage::new(envelope.r#type, envelope.payload.clone()))
             }
             _ => None,
@@ -185,7 +193,7 @@ impl fmt::Display for Came {
         let short =
             |text: &str| format!("{:?}", text.chars().take(2 * SHOWN_BYTES).collect::<String>());
         match self {
-            Self::Envelope(envelope) => {
+            Self::Envelope(envelope, bytes) => {
                 let name = MessageType::try_from(envelope.r#type)
                     .map_or(format!("type {}", envelope.r#type), |it| it.as_str_name().into());
                 write!(f, "{name} with request_id {}", short(&envelope.request_id))?;
@@ -195,7 +203,7 @@ impl fmt::Display for Came {
                         write!(f, ": {fatal}error {}, {}", error.code(), short(error.message()))
                     }
                     None if name.starts_with("AUTH_") => Ok(()),
-                    None => write!(f, ": {}", hex(&envelope.encode_to_vec())),
+                    None => write!(f, ": {}", hex(bytes)),
                 }
             }
             Self::Pong => f.write_str("a WebSocket pong"),

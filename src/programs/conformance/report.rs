@@ -31,9 +31,9 @@ impl Status {
             Ok(()) if is_known => Self::NowPasses,
             Ok(()) => Self::Passed,
             Err(Miss::NotTried(_)) => Self::NotTried,
-            Err(Miss::Failed(_)) if is_known => Self::Known,
-            Err(Miss::Failed(_)) if is_demanded => Self::Failed,
-            Err(Miss::Failed(_)) => Self::Differs,
+            Err(Miss::Failed(_) | Miss::SentAway(_)) if is_known => Self::Known,
+            Err(Miss::Failed(_) | Miss::SentAway(_)) if is_demanded => Self::Failed,
+            Err(Miss::Failed(_) | Miss::SentAway(_)) => Self::Differs,
         }
     }
 

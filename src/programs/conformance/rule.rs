@@ -35,7 +35,18 @@ pub(super) type Trial<T = ()> = Result<T, Miss>;
 pub(super) enum Miss {
     /// What was expected, what came, and what led to it.
     Failed(String),
+    /// The same, after the relay has asked for a reconnect. It may do that at any time, so the rule is tried again.
+    SentAway(String),
     NotTried(String),
+}
+
+impl<On> Rule<On> {
+    pub(super) async fn try_on(&self, on: &On) -> Trial {
+        match (self.check)(on).await {
+            Err(Miss::SentAway(_)) => (self.check)(on).await,
+            trial => trial,
+        }
+    }
 }
 
 impl Origin {

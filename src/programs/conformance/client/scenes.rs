@@ -108,8 +108,8 @@ pub(super) async fn waits(program: &Program) -> Trial {
     refuse(&mut peer, first.id(), 2 * SECOND).await;
     sleep(QUIET).await;
     stage.type_in("two");
-    let came = peer.wait_for(SECOND, |came| matches!(came, Came::Envelope(_))).await;
-    let is_early = matches!(came, Came::Envelope(_)) && refused.elapsed() < 2 * SECOND;
+    let came = peer.wait_for(SECOND, |came| matches!(came, Came::Envelope(..))).await;
+    let is_early = matches!(came, Came::Envelope(..)) && refused.elapsed() < 2 * SECOND;
     peer.demand(
         !is_early,
         "nothing for 2,000 ms",

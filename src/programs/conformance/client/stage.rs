@@ -60,7 +60,9 @@ impl Program {
         let program = Self(arguments.get_many("command").unwrap_or_default().cloned().collect());
         match program.start_with(Stdio::inherit()).await {
             Ok(_) => Ok(program),
-            Err(Miss::Failed(cause) | Miss::NotTried(cause)) => Err(cause.into()),
+            Err(Miss::Failed(cause) | Miss::SentAway(cause) | Miss::NotTried(cause)) => {
+                Err(cause.into())
+            }
         }
     }
 

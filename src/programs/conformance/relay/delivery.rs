@@ -4,7 +4,7 @@ use super::target::{Target, answer, ping};
 use crate::{
     programs::conformance::{
         peer::{Came, PATIENCE, Peer, QUIET},
-        rule::{Trial, not_tried},
+        rule::{Miss, Trial, not_tried},
     },
     proto::{self, MessageType},
 };
@@ -40,6 +40,7 @@ impl Pair {
             .await;
         let came = answer(&mut first).await;
         let Some(proto::GroupCreated { conversation_id: group, .. }) = came.payload() else {
+            first.demand(!came.is_error(9003), "GROUP_CREATED", &came)?;
             return not_tried(format!("it needs a group, and GROUP_CREATE has got {came}"));
         };
         Ok(Self { first, second, group, payload: format!("check {}", fastrand::u64(..)).into() })
@@ -64,6 +65,15 @@ impl Pair {
     async fn deliver(&mut self) -> Came {
         self.first.send("post", self.post()).await;
         self.second.wait_for(PATIENCE, self.is_post()).await
+    }
+
+    /// The same, for a rule that is about what follows.
+    async fn delivered(&mut self) -> Trial<Came> {
+        let came = self.deliver().await;
+        match self.second.demand(self.is_post()(&came), "the other user's post", &came) {
+            Err(Miss::Failed(_)) => not_tried("it needs a post that is delivered"),
+            trial => trial.map(|()| came),
+        }
     }
 
     async fn acknowledge(&mut self, came: &Came) {
@@ -123,9 +133,7 @@ pub(super) async fn delivery(target: &Target) -> Trial {
 
 pub(super) async fn redelivery(target: &Target) -> Trial {
     let mut pair = Pair::new(target, Second::IsMember).await?;
-    if !pair.is_post()(&pair.deliver().await) {
-        return not_tried("it needs a post that is delivered");
-    }
+    pair.delivered().await?;
     let (pair, came) = pair.after_a_cut(target, PATIENCE).await?;
     let trial = pair.second.demand(
         pair.is_post()(&came),
@@ -137,10 +145,7 @@ pub(super) async fn redelivery(target: &Target) -> Trial {
 
 pub(super) async fn ack(target: &Target) -> Trial {
     let mut pair = Pair::new(target, Second::IsMember).await?;
-    let came = pair.deliver().await;
-    if !pair.is_post()(&came) {
-        return not_tried("it needs a post that is delivered");
-    }
+    let came = pair.delivered().await?;
     pair.acknowledge(&came).await;
     let (pair, came) = pair.after_a_cut(target, QUIET).await?;
     let trial = pair.second.demand(

@@ -44,7 +44,7 @@ pub(super) async fn no_subprotocol(target: &Target) -> Trial {
     match target.open(None).await {
         Ok(mut peer) => {
             let came = ping(&mut peer).await;
-            peer.demand(matches!(came, Came::Envelope(_)), "an answer", came)
+            peer.demand(matches!(came, Came::Envelope(..)), "an answer", came)
         }
         Err(cause) => failed("a handshake without Sec-WebSocket-Protocol", 101, cause),
     }
@@ -103,7 +103,7 @@ pub(super) async fn failed_login(target: &Target) -> Trial {
     let mut peer = target.connect().await?;
     peer.send("stranger", proto::AuthRequest { username: "no-such-user-or-token".into() }).await;
     match answer(&mut peer).await {
-        came if matches!(came, Came::Envelope(_)) && came.error().is_none() => {
+        came if matches!(came, Came::Envelope(..)) && came.error().is_none() => {
             not_tried("it does not refuse a name that it does not know")
         }
         came => peer.demand(came.is(MessageType::AuthError), "AUTH_ERROR", came),

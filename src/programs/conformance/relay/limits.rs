@@ -193,7 +193,7 @@ pub(super) async fn flood(target: &Target) -> Trial {
                 peer.send_frame(Message::binary(envelope("flood", proto::Ping::default()))).await;
             }
             let mut came = answer(peer).await;
-            while matches!(came, Came::Envelope(_)) {
+            while matches!(came, Came::Envelope(..)) {
                 came = peer.wait_for(QUIET, is_answer).await;
             }
             peer.demand(

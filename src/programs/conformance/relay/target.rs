@@ -114,6 +114,7 @@ impl Target {
         let (peer, answer) = self.ask_for_login(number, early).await?;
         match answer.payload::<proto::AuthSuccess>() {
             Some(success) => Ok((peer, success.user_id)),
+            None if answer.is_error(9003) => Err(peer.failure("AUTH_SUCCESS", answer)),
             None => not_tried(format!("the login with token {} has got {answer}", number + 1)),
         }
     }
@@ -137,11 +138,12 @@ impl Target {
                 came => Err(peer.failure("a PONG", came)),
             }
         };
-        let mut peer = ready.await.inspect_err(|miss| {
-            _ = self.obstacle.set(match miss {
-                Miss::NotTried(_) => miss.clone(),
-                Miss::Failed(_) => Miss::NotTried("it needs a relay that answers a PING".into()),
-            });
+        let mut peer = ready.await.inspect_err(|miss| match miss {
+            Miss::NotTried(_) => _ = self.obstacle.set(miss.clone()),
+            Miss::Failed(_) => {
+                _ = self.obstacle.set(Miss::NotTried("it needs a relay that answers a PING".into()))
+            }
+            Miss::SentAway(_) => {}
         })?;
         let trial = check(&mut peer).await;
         peer.close(1000).await;
@@ -161,7 +163,7 @@ impl Target {
 /// False for a push, and for a heartbeat of the relay's own.
 pub(super) fn is_answer(came: &Came) -> bool {
     let is_push =
-        matches!(came, Came::Envelope(_)) && came.id().is_empty() && came.error().is_none();
+        matches!(came, Came::Envelope(..)) && came.id().is_empty() && came.error().is_none();
     let may_have_lost_its_id = came.is(MessageType::Pong) || came.is(MessageType::AuthSuccess);
     (!is_push || may_have_lost_its_id) && !came.is(MessageType::Ping)
 }
