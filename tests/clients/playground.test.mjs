@@ -2,12 +2,13 @@
 
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
+import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import test from "node:test";
 import { browser } from "./browser.mjs";
-import { startEcho } from "./server.mjs";
+import { ECHO, start, startEcho } from "./server.mjs";
 
 /** The test fails if the page throws, breaks its policy or asks another origin for anything. */
 async function open(t, { flags = [], ...options } = {}) {
@@ -23,6 +24,8 @@ async function open(t, { flags = [], ...options } = {}) {
   await page.getByRole("button", { name: "Garbage" }).waitFor();
   return {
     page,
+    url,
+    problems,
     child,
     response,
     click: (name) => page.getByRole("button", { name, exact: true }).click(),
@@ -125,7 +128,8 @@ test("it works by keyboard alone", async (t) => {
   await row("ERROR 3001");
   await press(...Array(6).fill("Tab"), "ArrowDown", "Tab", "Enter");
   await row("Closed with 4004");
-  await press("Tab", "Tab", "Enter");
+  await page.getByRole("button", { name: "Clear" }).focus();
+  await press("Tab", "Enter");
   assert.equal(await page.locator("details[open]").count(), 1);
 });
 
@@ -176,4 +180,100 @@ test("it logs in where the server requires that", async (t) => {
   await click("Send");
   await row("← MESSAGE_SEND");
   await photograph("login");
+});
+
+test("one's own bytes are sent as they are, and it says where they fail", async (t) => {
+  const { page, click, row } = await open(t);
+  for (const [notation, kind, bytes, reading, reply] of [
+    ["hex", "binary", "0x08,0x3c, 12 0161", 'PING · request_id: "a"', "← PONG"],
+    ["base64", "binary", "CBQSAWIaAgp/", "MessageSend fails at byte 0: conversation_id needs 127 bytes, and 0 follow.", "ERROR 3001"],
+    ["hex", "binary", "08 14 12 01 ff", "Envelope fails at byte 2: request_id is not UTF-8.", "ERROR 3005"],
+    ["hex", "text", "6869", "A text frame", "ERROR 3005"],
+    ["hex", "text", "ff", "only UTF-8"],
+    ["hex", "binary", "zz", "not pairs of hex digits"],
+  ]) {
+    await click("Clear");
+    await page.getByLabel("Written as").selectOption(notation);
+    await page.getByLabel("Sent as", { exact: false }).last().selectOption(kind);
+    await page.getByLabel("The whole frame").fill(bytes);
+    await page.locator("#raw-reading", { hasText: reading }).waitFor();
+    await click("Send frame");
+    if (reply) await row(reply);
+    else assert.equal(await page.locator("#timeline > li").count(), 0);
+  }
+});
+
+test("a flood is folded, keeps its errors, and can be filtered", async (t) => {
+  const { page, click, row } = await open(t, { flags: ["--burst", "1000", "--rate", "1000"] });
+  await click("Malformed");
+  await row("ERROR 3001");
+  await click("Burst");
+  await row("150 times");
+  await row("get no 3004");
+  await page.evaluate(() => {
+    for (let number = 0; number < 250; number++) {
+      document.querySelector("[name=conversation_id]").value = number;
+      document.querySelector("#compose").requestSubmit();
+    }
+  });
+  await page.getByText("Old rows that have been removed: 52.").waitFor();
+  await page.getByLabel("Filter").fill("error");
+  assert.deepEqual(await page.locator("#timeline > li:visible .reply h3").allInnerTexts(), ["← ERROR 3001 MalformedMessage"]);
+});
+
+test("a close is rehearsed in view, behind the error that leads to it", async (t) => {
+  const { page, click, row } = await open(t, { viewport: { width: 1280, height: 800 } });
+  for (const [code, ...texts] of [["close:4004", "ERROR 1002", "Closed with 4004"], ["close:1006", "Closed with 1006"], ["close:1013", "Closed with 1013"], ["unknown", "No catalog has this code"]]) {
+    await page.locator("#code").selectOption(code);
+    await click("Rehearse");
+    for (const text of texts) {
+      const { y } = await (await row(text)).boundingBox();
+      assert.ok(y > 0 && y < 700);
+    }
+  }
+});
+
+test("it follows a restart, says what was not sent, and keeps its connection alive", async (t) => {
+  const { page, url, child, problems, click, row } = await open(t);
+  child.kill("SIGKILL");
+  await once(child, "exit");
+  await click("Send");
+  await row("→ MESSAGE_SEND", "Not sent");
+  assert.match(problems.pop(), /WebSocket connection/);
+  await start(ECHO, t, "--listen", new URL(url).host, "--login", "any", "--pace", "5s");
+  await page.clock.install();
+  const [socket] = await Promise.all([page.waitForEvent("websocket"), click("Burst")]);
+  await row("This server paces");
+  await click("Log in");
+  await row("← AUTH_SUCCESS");
+  await Promise.all([socket.waitForEvent("framereceived", ({ payload }) => payload.includes("heartbeat")), page.clock.runFor(30_000)]);
+});
+
+test("long and spaced values can be read whole, and what was typed stays", async (t) => {
+  const { page, click, row } = await open(t);
+  const text = `a   b${"x".repeat(20_000)}end`;
+  await page.getByLabel("encrypted_payload").fill(text);
+  await page.locator("#type").selectOption("PING");
+  await page.getByLabel("timestamp").fill("9223372036854775807");
+  await click("Send");
+  await row("← PONG", "9223372036854775807");
+  await page.locator("#type").selectOption("MESSAGE_SEND");
+  await click("Send");
+  const echo = await row("← MESSAGE_SEND");
+  assert.ok((await echo.innerText()).includes(text) && (await echo.boundingBox()).height < 400);
+});
+
+test("two tabs chat through --mode relay", async (t) => {
+  const { page, click, row } = await open(t, { flags: ["--mode", "relay"], viewport: { width: 320, height: 800 } });
+  const other = await browser.newPage();
+  t.after(() => other.close());
+  await other.goto(page.url());
+  await other.getByRole("button", { name: "Log in" }).click();
+  await other.getByText("Logged in as ada").waitFor();
+  await page.locator("#username").fill("w".repeat(200));
+  await click("Log in");
+  await click("Send");
+  await row("→ MESSAGE_SEND", "← MESSAGE_RECEIVE");
+  await other.locator("#timeline > li", { hasText: "Hello, Sovereign" }).getByText("← MESSAGE_RECEIVE").waitFor();
+  assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 320);
 });

@@ -10,7 +10,7 @@ export const ECHO = process.env.SOVEREIGN_ECHO;
 export const startEcho = (test, ...flags) => start(ECHO, test, ...flags);
 
 export async function start(program, test, ...flags) {
-  const child = spawn(program, ["--listen", "127.0.0.1:0", ...flags], { stdio: ["ignore", "pipe", "pipe"] });
+  const child = spawn(program, flags.includes("--listen") ? flags : ["--listen", "127.0.0.1:0", ...flags], { stdio: ["ignore", "pipe", "pipe"] });
   const admin = new Promise((resolve) => {
     createInterface(child.stderr).on("line", (line) => line.includes("admin page at") && resolve(line.split(" ").at(-1)));
   });
