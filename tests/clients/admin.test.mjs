@@ -9,8 +9,9 @@ import { join } from "node:path";
 import test from "node:test";
 import WebSocket from "ws";
 import { browser } from "./browser.mjs";
+import { envelope } from "./messages.mjs";
 import { start } from "./server.mjs";
-import { envelope, startRelay } from "./uuid_relay.mjs";
+import { startRelay } from "./uuid_relay.mjs";
 
 const HOSTILE = "<img src=x onerror=alert(1)>";
 

@@ -8,6 +8,7 @@ import asyncio
 import json
 import logging
 import sys
+import uuid
 from http import HTTPStatus
 
 import messages_pb2 as pb
@@ -18,6 +19,8 @@ from websockets.exceptions import ConnectionClosed
 QUEUE_LENGTH = 256
 # By user: the session of the latest login, and the pushes that wait for the next one.
 online, stored = {}, {}
+# The members of each group, by its id.
+groups = {}
 
 
 def report(**event):
@@ -30,6 +33,13 @@ def envelope(of_type, payload, request_id=""):
 
 def push(number, size):
     return envelope(pb.MESSAGE_RECEIVE, pb.MessageReceive(message_id=str(number), encrypted_payload=bytes(size)))
+
+
+def deliver(user, message):
+    if user in online:
+        online[user].send(message)
+    else:
+        stored.setdefault(user, []).append(message)
 
 
 class Session:
@@ -68,7 +78,10 @@ class Session:
                 continue
             if not request.request_id.startswith("load"):
                 report(type=request.type, id=request.request_id)
-            await self.handle(request, message)
+            try:
+                await self.handle(request, message)
+            except DecodeError:
+                self.error(3001, request.request_id)
 
     async def handle(self, request, message):
         if request.type == pb.AUTH_REQUEST:
@@ -82,12 +95,20 @@ class Session:
             self.send(envelope(pb.AUTH_REGISTER_SUCCESS, success, request.request_id))
         elif self.user is None:
             self.error(3002, request.request_id)
+        elif request.type == pb.GROUP_CREATE:
+            group = f"group-{len(groups)}"
+            groups[group] = [self.user, *pb.GroupCreate.FromString(request.payload).member_ids]
+            self.send(envelope(pb.GROUP_CREATED, pb.GroupCreated(conversation_id=group), request.request_id))
         elif request.type == pb.MESSAGE_SEND:
-            await self.obey(pb.MessageSend.FromString(request.payload).conversation_id.split(), request.request_id, message)
+            post = pb.MessageSend.FromString(request.payload)
+            if post.conversation_id in groups:
+                self.post(post, request.request_id)
+            else:
+                await self.obey(post.conversation_id.split(), request.request_id, message)
         elif request.type == pb.MESSAGE_ACK:
             pass
         elif request.type == pb.PING:
-            self.send(envelope(pb.PONG, pb.Pong(), request.request_id))
+            self.send(envelope(pb.PONG, pb.Pong.FromString(request.payload), request.request_id))
         else:
             self.error(3001, request.request_id)
 
@@ -105,6 +126,15 @@ class Session:
         for message in stored.pop(self.user, []):
             self.send(message)
 
+    def post(self, post, request_id):
+        members = groups[post.conversation_id]
+        if self.user not in members:
+            return self.error(4001, request_id)
+        message = pb.MessageReceive(message_id=str(uuid.uuid4()), encrypted_payload=post.encrypted_payload)
+        self.send(envelope(pb.MESSAGE_RECEIVE, message, request_id))
+        for member in set(members) - {self.user}:
+            deliver(member, envelope(pb.MESSAGE_RECEIVE, message))
+
     async def obey(self, command, request_id, message):
         match command:
             case ["backlog", count, size]:
@@ -114,10 +144,7 @@ class Session:
                 report(backlog="sent")
             case ["to", user, first, end, size]:
                 for number in range(int(first), int(end)):
-                    if user in online:
-                        online[user].send(push(number, int(size)))
-                    else:
-                        stored.setdefault(user, []).append(push(number, int(size)))
+                    deliver(user, push(number, int(size)))
                 self.send(message)
             case ["size", size]:
                 self.send(envelope(pb.MESSAGE_RECEIVE, pb.MessageReceive(encrypted_payload=bytes(int(size))), request_id))

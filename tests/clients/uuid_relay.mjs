@@ -2,15 +2,8 @@
 
 import { randomUUID } from "node:crypto";
 import { once } from "node:events";
-import protobuf from "protobufjs";
 import { WebSocketServer } from "ws";
-
-const schema = await protobuf.load(new URL("../../proto/messages.proto", import.meta.url).pathname);
-const TYPES = schema.lookupEnum("MessageType").values;
-const encode = (name, fields) => schema.lookupType(name).encode(fields).finish();
-const decode = (name, bytes) => schema.lookupType(name).decode(bytes);
-
-export const envelope = (type, name, fields, requestId = "") => encode("Envelope", { type: TYPES[type], requestId, payload: encode(name, fields) });
+import { TYPES, decode, envelope } from "./messages.mjs";
 
 /** A post is pushed back to its sender. While `isFailing`, it gets 9001. */
 export async function startRelay(test) {

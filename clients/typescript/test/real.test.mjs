@@ -2,20 +2,18 @@
 
 import { buildSync } from "esbuild";
 import assert from "node:assert/strict";
-import { execFileSync, spawn } from "node:child_process";
-import { once } from "node:events";
+import { execFileSync } from "node:child_process";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
-import { createInterface } from "node:readline";
 import test from "node:test";
 import { runInNewContext } from "node:vm";
 import { gzipSync } from "node:zlib";
 import { chromium } from "playwright-core";
-import WebSocket, { WebSocketServer } from "ws";
+import WebSocket from "ws";
+import { check } from "../../../tests/clients/check.mjs";
 import { start, startEcho } from "../../../tests/clients/server.mjs";
 import * as sovereign from "../dist/esm/index.js";
-import { envelope, open } from "./world.mjs";
 
 const bundle = buildSync({ entryPoints: ["dist/esm/index.js"], bundle: true, minify: true, globalName: "sovereign", write: false }).outputFiles[0].text;
 
@@ -81,28 +79,8 @@ test("the tarball installs in an empty folder, and the README's first program ru
 });
 
 for (const command of [["node", "examples/chat.mjs"], [process.env.SOVEREIGN_CHAT]]) {
-  test(`${command.at(-1).split("/").at(-1)} posts lines, prints pushes once, and exits with 1 when only its user can help`, async (t) => {
-    const server = new WebSocketServer({ host: "127.0.0.1", port: 0 });
-    t.after(() => server.close());
-    await once(server, "listening");
-    const codes = [4006, 4005];
-    server.on("connection", (socket) => {
-      const code = codes.shift();
-      socket.on("message", (bytes) => {
-        const { type, id, message } = open(bytes);
-        const push = (messageId, encryptedPayload) => socket.send(envelope("MESSAGE_RECEIVE", "", { messageId, encryptedPayload }));
-        if (type === "AUTH_REQUEST") socket.send(envelope("AUTH_SUCCESS", id));
-        if (type === "MESSAGE_SEND") socket.send(envelope("MESSAGE_RECEIVE", id));
-        if (type === "MESSAGE_SEND") for (const messageId of ["m1", "m1"]) push(messageId, message.encryptedPayload);
-        if (type === "AUTH_REQUEST" && code === 4005) push("m2", Buffer.from("last"));
-        if (type === "MESSAGE_ACK" && (code === 4006 || message.messageId === "m2")) socket.close(code);
-      });
-    });
-    const child = spawn(command[0], [...command.slice(1), `ws://127.0.0.1:${server.address().port}/ws`], { stdio: ["pipe", "pipe", "ignore"] });
-    t.after(() => child.kill());
-    const lines = [];
-    createInterface(child.stdout).on("line", (line) => lines.push(line));
-    child.stdin.write("héllo\n");
-    assert.deepEqual([(await once(child, "close"))[0], lines], [1, ["héllo", "last"]]);
+  test(`${command.at(-1).split("/").at(-1)} keeps every rule of the conformance check`, async () => {
+    const { code, having, failures } = await check("client", "--strict", "--", ...command);
+    assert.deepEqual([code, having("not_tried")], [0, ["client-heartbeat", "client-silent-server"]], failures);
   });
 }
