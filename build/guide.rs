@@ -3,10 +3,11 @@
 use std::{fs, io, path::Path};
 
 /// Each page but the first is a module of that name in `guide`.
-const PAGES: [&str; 8] = [
+const PAGES: [&str; 9] = [
     "embedding",
     "clients",
     "cluster",
+    "conformance",
     "errors",
     "gateway",
     "operations",

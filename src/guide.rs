@@ -13,6 +13,7 @@ macro_rules! page {
 page!(clients);
 #[cfg(any(not(doctest), feature = "nats"))]
 page!(cluster);
+page!(conformance);
 page!(errors);
 page!(gateway);
 page!(operations);
