@@ -46,7 +46,11 @@ pub(super) struct Session {
 struct Waiting<'a>(&'a Session, Ticket);
 
 /// Dropping it sends a Close frame, however the connection's task ends.
-struct Farewell(Option<SplitSink<WebSocket, Message>>);
+struct Farewell<'a> {
+    sink: Option<SplitSink<WebSocket, Message>>,
+    /// While the connection is sound, the acks that wait go first.
+    acks_of: Option<&'a Session>,
+}
 
 impl Session {
     pub(super) fn new(options: ClientOptions) -> Self {
@@ -123,7 +127,7 @@ impl Session {
     {
         let ((sink, stream), (client, backend)) = (socket.split(), task::new_client(options));
         let Backend { to_write, pending: requests, pushes, ended } = backend;
-        let sink = &mut Farewell(Some(sink));
+        let mut farewell = Farewell { sink: Some(sink), acks_of: Some(self) };
         self.change(Machine::opened);
         let is_logging_in = AtomicBool::new(true);
         let route = |Envelope { r#type, request_id, payload }| {
@@ -160,9 +164,10 @@ impl Session {
                 biased;
                 failure = logging_in => failure,
                 closed = self.read(stream, route) => ClientError::Closed(closed),
-                () = self.write(sink.0.as_mut().expect("it is not dropped"), to_write) => ClientError::Closed(Closed::default()),
+                () = self.write(farewell.sink.as_mut().expect("it is not dropped"), to_write) => ClientError::Closed(Closed::default()),
                 () = self.wait_for(|machine, now| machine.is_dead(now).then_some(())) => ClientError::Closed(Closed::default()),
         };
+        farewell.acks_of = None;
         ended.send_replace(Some(match &failure {
             ClientError::Closed(closed) => closed.clone(),
             _ => Closed::default(),
@@ -234,16 +239,24 @@ impl Session {
     }
 }
 
-impl Drop for Farewell {
+impl Drop for Farewell<'_> {
     fn drop(&mut self) {
-        if let (Some(mut sink), Ok(runtime)) = (self.0.take(), Handle::try_current()) {
-            runtime.spawn(async move {
-                timeout(CLOSING, async {
-                    (sink.send(task::normal_close()).await, sink.close().await)
-                })
-                .await
-            });
-        }
+        let (Some(mut sink), Ok(runtime)) = (self.sink.take(), Handle::try_current()) else {
+            return;
+        };
+        let acks =
+            self.acks_of.map(|session| session.change(Machine::last_acks)).unwrap_or_default();
+        let last_words = async move {
+            for frame in acks
+                .iter()
+                .map(|ack| Message::binary(ack.encode_to_vec()))
+                .chain([task::normal_close()])
+            {
+                _ = sink.feed(frame).await;
+            }
+            sink.close().await
+        };
+        runtime.spawn(async move { timeout(CLOSING, last_words).await });
     }
 }
 

@@ -240,3 +240,17 @@ async fn a_reliable_client_acknowledges_what_is_handled_and_says_what_was_not_se
         (Ok(()), Err(ClientError::Closed(_)), Err(ClientError::NotSent(_)))
     ));
 }
+
+#[tokio::test]
+async fn dropping_it_sends_its_last_acks_and_a_close_frame() {
+    let (relay, url) = ByHand::new().await;
+    let bot = ClientOptions::new().keep_connected(url, async |_| Ok(()));
+    let mut socket = relay.accept().await;
+    bot.send(command("c")).await.unwrap();
+    bot.send(proto::MessageAck::default()).await.unwrap();
+    drop(bot);
+    for expected in [MessageType::MessageSend, MessageType::MessageAck] {
+        assert_eq!(socket.read().await.r#type(), expected);
+    }
+    assert!(socket.0.next().await.unwrap().unwrap().is_close());
+}

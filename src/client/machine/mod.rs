@@ -314,6 +314,14 @@ impl Machine {
         Some(envelope(format!("c{ticket}.{attempt}"), message))
     }
 
+    /// What may still be written when the application lets go of the client.
+    pub(super) fn last_acks(&mut self, now: Time) -> Vec<Envelope> {
+        if now < self.held_until || !matches!(self.link, Link::Up { login: Login::Done(_), .. }) {
+            return Vec::new();
+        }
+        self.acks.drain(..).map(|ack| envelope(ACK_ID.into(), ack)).collect()
+    }
+
     /// Does what the time asks for. Call it before anything else at a new time.
     pub(super) fn tick(&mut self, now: Time) {
         let is_paused = self.inbox.messages() >= self.options.max_pushes;
