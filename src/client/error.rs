@@ -119,7 +119,8 @@ pub struct Closed {
 }
 
 impl Closed {
-    /// The Close frame's code. `None` if there was none, as when the connection is lost.
+    /// The Close frame's code. `None` if there was none, as when the connection is lost, and for 1014,
+    /// which tungstenite does not pass on.
     pub fn code(&self) -> Option<CloseCode> {
         self.code
     }

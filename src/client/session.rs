@@ -7,11 +7,7 @@ use super::{
 };
 use crate::{
     runtime::time::Time,
-    wire::{
-        error::{CloseCode, catalog::Retry},
-        message::RawMessage,
-        proto::Envelope,
-    },
+    wire::{error::catalog::Retry, message::RawMessage, proto::Envelope},
 };
 use futures::{
     SinkExt, StreamExt,
@@ -189,10 +185,7 @@ impl Session {
                     route(envelope);
                 }
                 Some(Ok(Message::Close(frame))) => {
-                    return Closed {
-                        code: frame.and_then(|frame| CloseCode::new(frame.code.into())),
-                        ..closed
-                    };
+                    return Closed { code: task::close_code(frame), ..closed };
                 }
                 Some(Ok(_)) => {}
                 Some(Err(_)) | None => return closed,

@@ -139,6 +139,14 @@ pub(super) fn start(socket: WebSocket, options: &ClientOptions) -> Client {
     client
 }
 
+/// tungstenite does not know 1014, and puts a 1002 of its own in its place. That must not count as our fault.
+pub(super) fn close_code(frame: Option<CloseFrame>) -> Option<CloseCode> {
+    let frame = frame.filter(|frame| {
+        frame.code != coding::CloseCode::Protocol || frame.reason != "Protocol violation"
+    })?;
+    CloseCode::new(frame.code.into())
+}
+
 pub(super) fn normal_close() -> Message {
     Message::Close(Some(CloseFrame { code: coding::CloseCode::Normal, reason: "".into() }))
 }
@@ -196,7 +204,7 @@ impl Reader {
                     Err(_) => return,
                 },
                 Message::Close(frame) => {
-                    self.closed.code = frame.and_then(|frame| CloseCode::new(frame.code.into()));
+                    self.closed.code = close_code(frame);
                     return;
                 }
                 _ => {}

@@ -136,7 +136,7 @@ async fn gets_pushes(bot: &ReconnectingClient, numbers: impl IntoIterator<Item =
 
 #[tokio::test]
 async fn it_reconnects_while_a_backlog_waits_and_its_acks_do_not() {
-    for code in [4006, 1000] {
+    for code in [4006, 1000, 1014] {
         let (relay, url) = ByHand::new().await;
         let (bot, mut socket) = (bot(url, "ada"), relay.accept().await);
         socket.answer(0, MessageType::AuthSuccess).await;
