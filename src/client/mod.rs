@@ -30,6 +30,8 @@ pub use error::{ClientError, Closed};
 pub use machine::Event;
 pub use options::ClientOptions;
 pub use reconnecting::ReconnectingClient;
+#[cfg(feature = "cli")]
+pub(crate) use replies::wire_error;
 
 use crate::wire::{
     error::ErrorCode,
@@ -53,10 +55,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 use tokio_tungstenite::tungstenite::Message;
-use turns::Turns;
-
-/// A request that is refused so often is refused for its own sake.
-const MAX_ATTEMPTS: u32 = 100;
+use turns::{MAX_ATTEMPTS, Turns};
 
 /// One connection to a relay. Clones share it, and it closes when the last is dropped.
 ///

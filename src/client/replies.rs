@@ -13,7 +13,7 @@ use std::time::Duration;
 const USUAL_WAIT: Duration = Duration::from_secs(1);
 
 /// The error that a message is, if it is one.
-fn wire_error(message: &RawMessage) -> Option<proto::Error> {
+pub(crate) fn wire_error(message: &RawMessage) -> Option<proto::Error> {
     match MessageType::try_from(message.type_number) {
         Ok(MessageType::Error) => proto::Error::decode(&*message.payload).ok(),
         Ok(MessageType::AuthError) => {

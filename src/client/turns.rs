@@ -10,8 +10,10 @@ use tokio::{
 };
 
 /// A server bans at 300 refusals within 10 s, unless it is set otherwise.
-const MAX_AT_RISK: usize = 250;
-const ABUSE_WINDOW: Duration = Duration::from_secs(10);
+pub(super) const MAX_AT_RISK: usize = 250;
+pub(super) const ABUSE_WINDOW: Duration = Duration::from_secs(10);
+/// A request that is refused so often is refused for its own sake.
+pub(super) const MAX_ATTEMPTS: u32 = 100;
 /// For a client that resends. A server that paces by 10 s refuses none of so many.
 const MAX_IN_FLIGHT: usize = 100;
 /// The shortest pause after a refusal. Then one more request may be in flight with each step.

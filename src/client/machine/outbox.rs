@@ -3,17 +3,15 @@
 //! **Calls leave in the order in which they were made, and each ends exactly once. Only one that was
 //! refused with 3004 leaves again.**
 
-use crate::{client::ClientError, runtime::time::Time, wire::message::RawMessage};
-use std::{
-    collections::{BTreeMap, VecDeque},
-    time::Duration,
+use crate::{
+    client::{
+        ClientError,
+        turns::{ABUSE_WINDOW, MAX_AT_RISK, MAX_ATTEMPTS},
+    },
+    runtime::time::Time,
+    wire::message::RawMessage,
 };
-
-/// A server bans at 300 refusals within 10 s, unless it is set otherwise.
-const MAX_AT_RISK: usize = 250;
-const ABUSE_WINDOW: Duration = Duration::from_secs(10);
-/// A request that is refused so often is refused for its own sake.
-const MAX_ATTEMPTS: u32 = 100;
+use std::collections::{BTreeMap, VecDeque};
 
 /// Numbers the calls in their order.
 pub(in crate::client) type Ticket = u64;

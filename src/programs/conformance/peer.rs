@@ -3,8 +3,9 @@
 use super::rule::{Miss, Trial};
 use crate::{
     CloseCode, Error, RawMessage,
+    client::wire_error,
     net::transport::Socket,
-    proto::{self, Envelope, MessageType},
+    proto::{Envelope, MessageType},
 };
 use bytes::Bytes;
 use futures::{SinkExt, StreamExt};
@@ -174,12 +175,7 @@ impl Came {
 
     /// An `ERROR` or an `AUTH_ERROR`.
     pub(super) fn error(&self) -> Option<Error> {
-        let of_login = |it: proto::AuthError| proto::Error {
-            code: it.error_code,
-            message: it.message,
-            ..Default::default()
-        };
-        self.payload().or_else(|| self.payload().map(of_login)).map(Error::from_wire)
+        wire_error(&self.message()?).map(Error::from_wire)
     }
 
     pub(super) fn is_error(&self, code: i32) -> bool {
