@@ -41,8 +41,9 @@ impl Handler for Echo {
         message: CheckedMessage,
     ) -> Result<(), Error> {
         if message.type_number() == i32::from(MessageType::MessageSend) {
-            let may_rehearse =
-                message.conversation_starts_with(ERROR) || message.conversation_starts_with(CLOSE);
+            let may_rehearse = message.conversation_id_bytes().is_some_and(|id| {
+                id.starts_with(ERROR.as_bytes()) || id.starts_with(CLOSE.as_bytes())
+            });
             if may_rehearse && rehearse(conn, message.conversation_id().unwrap_or_default())? {
                 return Ok(());
             } else if self.relay.is_none() {

@@ -66,14 +66,14 @@ impl CheckedMessage {
     /// The conversation that the message is for, if its type has a `conversation_id`.
     #[inline]
     pub fn conversation_id(&self) -> Option<&str> {
-        str::from_utf8(&self.request.payload()[self.conversation_id?.range()]).ok()
+        str::from_utf8(self.conversation_id_bytes()?).ok()
     }
 
-    /// Spares a caller that looks for one prefix the proof that the rest is text.
-    #[cfg(feature = "cli")]
-    pub(crate) fn conversation_starts_with(&self, prefix: &str) -> bool {
-        let id = &self.request.payload()[self.conversation_id.unwrap_or_default().range()];
-        id.starts_with(prefix.as_bytes())
+    /// The [`conversation_id`](Self::conversation_id) as bytes, to compare or look up. It is known
+    /// to be UTF-8, and this spares the work of proving that again.
+    #[inline]
+    pub fn conversation_id_bytes(&self) -> Option<&[u8]> {
+        self.request.payload().get(self.conversation_id?.range())
     }
 
     /// The whole envelope as it arrived, unknown fields included.
