@@ -90,10 +90,9 @@ impl Lateness {
     /// The earliest time at which what is read `now` can have been sent, as far as that is the server's fault.
     #[inline(always)]
     pub fn earliest(&mut self, now: Time) -> Time {
-        if self.backlog.is_none() {
-            return now;
+        if self.backlog.as_ref().is_some_and(|backlog| now >= backlog.review_at) {
+            self.review(now);
         }
-        self.review(now);
         match self.backlog.as_deref() {
             None => now,
             Some(Backlog { emptied: None, stopped, lag, .. }) => *stopped - *lag,

@@ -6,7 +6,7 @@ use crate::{
     runtime::{buckets::TokenBucket, time::Time},
     wire::proto::MessageType,
 };
-use std::time::Duration;
+use std::{mem, time::Duration};
 
 /// A `PING` needs no token if there has been no other for this long.
 const HEARTBEAT_GAP: Duration = Duration::from_secs(5);
@@ -23,7 +23,7 @@ pub(super) struct Limiter {
     pub owed_acks: u32,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 struct Meter {
     bucket: TokenBucket,
     long_run: LongRun,
@@ -41,9 +41,9 @@ pub(crate) enum Token {
 }
 
 impl Limiter {
-    pub(super) fn new(now: Time) -> Self {
+    pub(super) fn new(rate: Rate, now: Time) -> Self {
         Self {
-            shared: Meter::new(now),
+            shared: Meter::new(rate, now),
             by_type: Box::default(),
             opened: now,
             free_ping_at: now,
@@ -84,7 +84,7 @@ impl Limiter {
         let (meter, rate) = self.meter_for(config, type_number, size);
         lateness.count(rate.interval);
         let long_run = meter.long_run.plus(rate.interval, earliest, config.idle_timeout);
-        let token = match meter.bucket.take(rate, earliest..=latest) {
+        let token = match meter.bucket.take(earliest..=latest) {
             Ok(at) if at <= now => Token::Now,
             Ok(at) => Token::At(at),
             Err(next_token) => {
@@ -101,17 +101,17 @@ impl Limiter {
     #[inline(always)]
     fn meter_for(&mut self, config: &Config, type_number: i32, size: usize) -> (&mut Meter, Rate) {
         match config.own_rate(type_number, size) {
-            Some(rate) => (self.own_meter(type_number), rate),
+            Some(rate) => (self.own_meter(type_number, rate), rate),
             None => (&mut self.shared, config.rate),
         }
     }
 
-    fn own_meter(&mut self, type_number: i32) -> &mut Meter {
+    fn own_meter(&mut self, type_number: i32, rate: Rate) -> &mut Meter {
         let index = match self.by_type.iter().position(|(number, _)| *number == type_number) {
             Some(index) => index,
             None => {
-                self.by_type =
-                    [&self.by_type[..], &[(type_number, Meter::new(self.opened))]].concat().into();
+                let (known, new) = (mem::take(&mut self.by_type), Meter::new(rate, self.opened));
+                self.by_type = known.into_iter().chain([(type_number, new)]).collect();
                 self.by_type.len() - 1
             }
         };
@@ -120,7 +120,7 @@ impl Limiter {
 }
 
 impl Meter {
-    fn new(opened: Time) -> Self {
-        Self { bucket: TokenBucket::default(), long_run: LongRun(opened) }
+    fn new(rate: Rate, opened: Time) -> Self {
+        Self { bucket: TokenBucket::new(rate, Time::ZERO), long_run: LongRun(opened) }
     }
 }

@@ -65,7 +65,7 @@ impl Protocol {
         let now = now.into();
         Self {
             lateness: Lateness::default(),
-            limiter: Limiter::new(now),
+            limiter: Limiter::new(config.rate, now),
             deadlines: Deadlines::new(&config, Lateness::default().served_time(now)),
             offences: Offences::default(),
             config,

@@ -15,7 +15,8 @@ const MIN_SWEEP: usize = 1_024;
 /// overflowed while it was full, which is what the late one could have had.
 #[derive(Debug, Default)]
 pub(crate) struct SharedBucket {
-    bucket: TokenBucket,
+    /// This is all that is kept of the bucket, since each connection brings the rate that it was opened under.
+    full_at: Time,
     /// The tokens that have overflowed, as the time that they stand for.
     overflow: Duration,
     last_overflow: Time,
@@ -24,7 +25,10 @@ pub(crate) struct SharedBucket {
 impl SharedBucket {
     /// See [`TokenBucket::take`].
     pub(crate) fn take(&mut self, rate: Rate, period: RangeInclusive<Time>) -> Result<Time, Time> {
-        self.bucket.take(rate, period)
+        let mut bucket = TokenBucket::new(rate, self.full_at);
+        let outcome = bucket.take(period);
+        self.full_at = bucket.into_full_at();
+        outcome
     }
 
     /// Takes a token that overflowed after the time `from`, and returns the time up to which it lasts.
@@ -36,7 +40,7 @@ impl SharedBucket {
         now: Time,
         most: Duration,
     ) -> Option<Time> {
-        let full_since = Time(self.bucket.full_at.into()).max(self.last_overflow);
+        let full_since = self.full_at.max(self.last_overflow);
         if full_since < now {
             self.overflow = (self.overflow + (now - full_since)).min(most);
             self.last_overflow = now;
@@ -68,13 +72,12 @@ impl<K: Clone + Eq + Hash> BucketTable<K> {
 
     /// Forgets the full buckets, and then the fullest, so that whoever has taken most is remembered.
     fn sweep(&mut self, now: Time) {
-        let full_at = |shared: &SharedBucket| Time(shared.bucket.full_at.into());
-        self.buckets.retain(|_, bucket| full_at(bucket) > now);
+        self.buckets.retain(|_, bucket| bucket.full_at > now);
         if self.buckets.len() > MAX_KEYS / 2 {
-            let mut times: Vec<_> = self.buckets.values().map(full_at).collect();
+            let mut times: Vec<_> = self.buckets.values().map(|bucket| bucket.full_at).collect();
             let surplus = times.len() - MAX_KEYS / 2;
             let (_, &mut cut, _) = times.select_nth_unstable(surplus);
-            self.buckets.retain(|_, bucket| full_at(bucket) > cut);
+            self.buckets.retain(|_, bucket| bucket.full_at > cut);
         }
         self.sweep_at = MIN_SWEEP.max(2 * self.buckets.len());
         self.buckets.shrink_to(self.sweep_at);
