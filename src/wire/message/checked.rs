@@ -24,22 +24,22 @@ pub(super) struct Layout {
 #[derive(Clone)]
 pub struct CheckedMessage {
     request: Request,
-    /// Where in the payload it lies.
-    conversation_id: Option<Place>,
+    /// Where in the envelope it lies.
+    conversation_id: Place,
 }
 
 /// The proof that a request's payload is the message that its type names.
 #[derive(Clone, Copy)]
 pub(crate) struct Checked {
-    conversation_id: Option<Place>,
+    conversation_id: Place,
 }
 
 impl Checked {
     #[inline]
     pub(crate) fn new(request: &Request) -> Option<Self> {
         let conversation_id = match payload_layout(request.type_number) {
-            Some(layout) => layout.check(request.payload()).ok()?,
-            None => None,
+            Some(layout) => layout.check(request.payload_fields()).ok()?,
+            None => Place::NOWHERE,
         };
         Some(Self { conversation_id })
     }
@@ -73,7 +73,7 @@ impl CheckedMessage {
     /// to be UTF-8, and this spares the work of proving that again.
     #[inline]
     pub fn conversation_id_bytes(&self) -> Option<&[u8]> {
-        self.request.payload().get(self.conversation_id?.range())
+        self.request.envelope().get(self.conversation_id.range())
     }
 
     /// The whole envelope as it arrived, unknown fields included.
@@ -99,14 +99,13 @@ impl CheckedMessage {
 
 impl Layout {
     /// Accepts only what prost would decode, and finds the conversation's id.
-    fn check(&self, payload: &[u8]) -> Result<Option<Place>, Malformed> {
+    fn check(&self, mut fields: Fields<'_>) -> Result<Place, Malformed> {
         let mut conversation_id =
-            if self.conversation_id == 0 { None } else { Some(Place::default()) };
-        let mut fields = Fields::new(payload);
+            if self.conversation_id == 0 { Place::NOWHERE } else { Place::default() };
         while let Some(key) = fields.next_key()? {
             let bit = 1_u64.unbounded_shl(key.number());
             if key.number() == self.conversation_id {
-                conversation_id = Some(fields.text(key)?);
+                conversation_id = fields.text(key)?;
             } else if self.text & bit != 0 {
                 fields.text(key)?;
             } else if self.bytes & bit != 0 {

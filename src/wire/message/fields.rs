@@ -8,6 +8,8 @@ use std::ops::Range;
 
 /// The bytes that 32 bits take as a varint.
 const MAX_VARINT32_BYTES: usize = 5;
+/// No field has the number 0.
+const LEAST_KEY: u8 = 1 << 3;
 /// prost's limit.
 const MAX_GROUP_DEPTH: u32 = 100;
 
@@ -29,6 +31,9 @@ pub(super) struct Place {
 }
 
 impl Place {
+    /// No slice has this range.
+    pub(super) const NOWHERE: Self = Self { start: 1, end: 0 };
+
     pub(super) fn range(self) -> Range<usize> {
         self.start as usize..self.end as usize
     }
@@ -54,15 +59,21 @@ impl<'a> Fields<'a> {
         Self { rest: message, len: message.len() }
     }
 
+    /// The fields of the message at `place` within `outer`. Their places are in `outer` too.
+    #[inline(always)]
+    pub(super) fn nested(outer: &'a [u8], place: Place) -> Self {
+        Self { rest: &outer[place.range()], len: place.end as usize }
+    }
+
     #[inline(always)]
     pub(super) fn next_key(&mut self) -> Result<Option<Key>, Malformed> {
-        if self.rest.is_empty() {
-            return Ok(None);
-        }
-        match u32::try_from(self.next_varint()?).map(Key) {
-            Ok(key) if key.number() > 0 => Ok(Some(key)),
-            _ => Err(Malformed),
-        }
+        let (key, rest) = match *self.rest {
+            [] => return Ok(None),
+            [key @ LEAST_KEY..0x80, ref rest @ ..] => (Key(key.into()), rest),
+            _ => long_key(self.rest)?,
+        };
+        self.rest = rest;
+        Ok(Some(key))
     }
 
     #[inline(always)]
@@ -88,7 +99,7 @@ impl<'a> Fields<'a> {
     #[inline(always)]
     pub(super) fn text(&mut self, key: Key) -> Result<Place, Malformed> {
         let value = self.next_slice(key)?;
-        if value.is_ascii() || str::from_utf8(value).is_ok() {
+        if is_ascii(value) || str::from_utf8(value).is_ok() {
             Ok(self.place_of_last(value))
         } else {
             Err(Malformed)
@@ -129,6 +140,16 @@ impl<'a> Fields<'a> {
     }
 }
 
+/// The key at the start of `bytes`, and what follows it.
+#[cold]
+fn long_key(bytes: &[u8]) -> Result<(Key, &[u8]), Malformed> {
+    let (key, rest) = long_varint(bytes)?;
+    match u32::try_from(key) {
+        Ok(key) if key >= LEAST_KEY.into() => Ok((Key(key), rest)),
+        _ => Err(Malformed),
+    }
+}
+
 /// The number at the start of `bytes`, and what follows it.
 #[cold]
 fn long_varint(bytes: &[u8]) -> Result<(u64, &[u8]), Malformed> {
@@ -136,6 +157,14 @@ fn long_varint(bytes: &[u8]) -> Result<(u64, &[u8]), Malformed> {
     let value = decode_varint(&mut rest).map_err(|_| Malformed)?;
     let len = bytes.len() - rest.len();
     if len > MAX_VARINT32_BYTES && bytes[len - 1] == 0 { Err(Malformed) } else { Ok((value, rest)) }
+}
+
+/// The standard library's goes byte by byte through text as short as an id.
+#[inline(always)]
+fn is_ascii(text: &[u8]) -> bool {
+    let Some(last) = text.last_chunk() else { return text.iter().all(u8::is_ascii) };
+    let words = text.as_chunks().0.iter().map(|word| u64::from_ne_bytes(*word));
+    words.fold(u64::from_ne_bytes(*last), |all, word| all | word) & 0x8080_8080_8080_8080 == 0
 }
 
 /// What follows the value of `key` at the start of `bytes`.

@@ -73,6 +73,11 @@ impl Request {
         &self.envelope[self.payload.range()]
     }
 
+    #[inline]
+    pub(super) fn payload_fields(&self) -> Fields<'_> {
+        Fields::nested(&self.envelope, self.payload)
+    }
+
     /// The payload, sharing the envelope's buffer.
     pub fn shared_payload(&self) -> Bytes {
         self.envelope.slice(self.payload.range())
