@@ -48,6 +48,9 @@ pub enum Verdict {
     Close(Closing),
 }
 
+/// A message that does not go straight to the handler, with what its bucket has given it.
+pub(crate) struct Unusual(Parsed, Token);
+
 /// The rules' state for one connection.
 #[derive(Debug)]
 pub struct Protocol {
@@ -73,20 +76,28 @@ impl Protocol {
     }
 
     /// Applies the rules that do not depend on earlier requests having been handled.
-    #[inline(always)]
     pub fn receive(&mut self, incoming: Incoming<'_>, now: impl Into<Time>) -> Verdict {
         let now = now.into();
+        match self.admit(incoming, now) {
+            Ok(request) => Verdict::Handle(request),
+            Err(unusual) => self.receive_unusual(unusual, now),
+        }
+    }
+
+    /// The first half of [`receive`](Self::receive), which is all that a request for the handler needs.
+    #[inline(always)]
+    pub(crate) fn admit(&mut self, incoming: Incoming<'_>, now: Time) -> Result<Request, Unusual> {
         self.deadlines.silent_since = Some(self.lateness.served_time(now));
         let request = match incoming.parse() {
             Parsed::Request(request) => request,
             other => {
                 let token = self.take_token(other.type_number(), None, now);
-                return self.receive_unusual(other, token, now);
+                return Err(Unusual(other, token));
             }
         };
         match self.take_token(request.type_number, Some(request.envelope().len()), now) {
-            Token::Now if self.is_for_handler(&request) => self.pass_on(request, now),
-            token => self.receive_unusual(Parsed::Request(request), token, now),
+            Token::Now if self.is_for_handler(&request) => Ok(self.pass_on(request, now)),
+            token => Err(Unusual(Parsed::Request(request), token)),
         }
     }
 
@@ -101,9 +112,13 @@ impl Protocol {
         self.limiter.take(&self.config, type_number, size, now, &mut self.lateness)
     }
 
-    /// Out of line, so that the usual message is not copied from layer to layer.
+    /// The second half of [`receive`](Self::receive).
     #[inline(never)]
-    fn receive_unusual(&mut self, message: Parsed, token: Token, now: Time) -> Verdict {
+    pub(crate) fn receive_unusual(
+        &mut self,
+        Unusual(message, token): Unusual,
+        now: Time,
+    ) -> Verdict {
         match token {
             Token::Now => self.judge(message, now),
             Token::At(due) => match self.judge(message, now) {
@@ -197,7 +212,9 @@ impl Protocol {
     fn judge(&mut self, message: Parsed, now: Time) -> Verdict {
         let longest_id = self.config.max_request_id_bytes;
         match message {
-            Parsed::Request(request) if self.is_for_handler(&request) => self.pass_on(request, now),
+            Parsed::Request(request) if self.is_for_handler(&request) => {
+                Verdict::Handle(self.pass_on(request, now))
+            }
             Parsed::Request(request) if request.id_len() <= longest_id => answer_here(&request),
             Parsed::Request(_) => {
                 self.invalid(format!("The request_id is over {longest_id} bytes"), now)
@@ -220,11 +237,11 @@ impl Protocol {
     }
 
     #[inline(always)]
-    fn pass_on(&mut self, request: Request, now: Time) -> Verdict {
+    fn pass_on(&mut self, request: Request, now: Time) -> Request {
         if request.is_auth() {
             self.deadlines.auth_message_received(&self.config, self.lateness.served_time(now));
         }
-        Verdict::Handle(request)
+        request
     }
 
     /// A 3005 with `message`, or with the catalog's text if that is empty.

@@ -47,7 +47,7 @@ impl Origin {
 }
 
 /// False if [`Origin::call_span`] is filtered out, so that nothing need be gathered for it.
-#[inline]
+#[inline(always)]
 pub(crate) fn traces_calls() -> bool {
     tracing::span_enabled!(target: CALL_TARGET, tracing::Level::INFO)
 }

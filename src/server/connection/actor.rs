@@ -90,7 +90,9 @@ impl<H: Handler> Actor<H> {
                         let span = conn.call_span();
                         let call = async {
                             let message = checked.message(&conn.request);
-                            handler.on_checked_message(conn, message).await
+                            if let Err(error) = handler.on_checked_message(conn, message).await {
+                                conn.fail(error, conn.request.reply_to());
+                            }
                         };
                         let mut call = pin!(Some(call));
                         poll_fn(|cx| {
@@ -100,8 +102,8 @@ impl<H: Handler> Actor<H> {
                         })
                         .await
                     };
-                    if let Err(error) = outcome {
-                        conn.fail(error, conn.request.reply_to());
+                    if let Err(aborted) = outcome {
+                        conn.fail(aborted.into(), conn.request.reply_to());
                     }
                 }
                 Err(error) => conn.fail(error, conn.request.reject_to()),
@@ -143,7 +145,7 @@ async fn run_hook(
     let mut hook = pin!(Some(hook));
     let outcome = poll_fn(|cx| driver.poll_call(cx, hook.as_mut(), at_shutdown)).await;
     driver.tick();
-    outcome
+    outcome?
 }
 
 impl<S> Connection<S> {
@@ -169,13 +171,14 @@ impl<S> Connection<S> {
         if traces_calls() { self.new_call_span() } else { Span::none() }
     }
 
-    #[inline(never)]
+    #[cold]
     fn new_call_span(&self) -> Span {
         let request = (self.request_type() != 0).then(|| (self.request_type(), self.request_id()));
         self.origin().call_span(request)
     }
 
     /// If the connection is closing, the error is only logged.
+    #[cold]
     fn fail(&self, error: Error, to: ReplyTo) {
         _ = self.registration.shared.fail(error, to, Caller::Actor);
     }

@@ -11,8 +11,24 @@ pub(crate) async fn catching_panics<T>(
     AssertUnwindSafe(call).catch_unwind().await.unwrap_or_else(|_| Err(panicked()))
 }
 
+/// Why a call has no result.
+#[derive(Clone, Copy)]
+pub(crate) enum Aborted {
+    Panicked,
+    Cancelled,
+}
+
+impl From<Aborted> for Error {
+    fn from(aborted: Aborted) -> Self {
+        match aborted {
+            Aborted::Panicked => panicked(),
+            Aborted::Cancelled => timed_out(),
+        }
+    }
+}
+
 /// It leaves out the panic's message, which may quote a payload. The panic hook has printed that.
-pub(super) fn panicked() -> Error {
+fn panicked() -> Error {
     Error::internal("the handler panicked")
 }
 

@@ -23,6 +23,7 @@ impl<S> Connection<S> {
     ///
     /// It never waits. Replies far beyond `max_queued_bytes` close the connection with 1008, so send a
     /// long backlog with [`send_stream`](Self::send_stream).
+    #[inline]
     pub fn reply(&mut self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
         self.registration.shared.reply(&message.into(), self.request.id_bytes(), Caller::Actor)
     }

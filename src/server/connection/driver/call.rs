@@ -1,12 +1,7 @@
 //! Runs a handler's call beside the connection.
 
 use super::Driver;
-use crate::{
-    hub::shared::CloseOrder,
-    runtime::time::Time,
-    server::connection::guard::{panicked, timed_out},
-    wire::error::Error,
-};
+use crate::{hub::shared::CloseOrder, runtime::time::Time, server::connection::guard::Aborted};
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
     pin::Pin,
@@ -40,9 +35,9 @@ impl Driver {
 
     fn record_calls(&self, stopwatch: &mut Stopwatch) {
         if stopwatch.calls > 0 {
-            let mean = (self.clock.now().0 - stopwatch.started.0) as f64
-                / 1e9
-                / f64::from(stopwatch.calls);
+            // A signed number becomes a float in one instruction.
+            let nanos = (self.clock.now().0 - stopwatch.started.0) as i64;
+            let mean = nanos as f64 / (1e9 * f64::from(stopwatch.calls));
             self.context()
                 .telemetry
                 .metrics
@@ -56,9 +51,9 @@ impl Driver {
     pub(crate) fn poll_timed_call(
         &mut self,
         cx: &mut Context<'_>,
-        call: Pin<&mut Option<impl Future<Output = Result<(), Error>>>>,
+        call: Pin<&mut Option<impl Future<Output = ()>>>,
         stopwatch: &mut Stopwatch,
-    ) -> Poll<Result<(), Error>> {
+    ) -> Poll<Result<(), Aborted>> {
         let has_waited = self.call.has_waited();
         let outcome = self.poll_call(cx, call, AtShutdown::Cancel);
         match outcome {
@@ -74,26 +69,26 @@ impl Driver {
         outcome
     }
 
-    /// Polls `call`, and runs the connection while it waits. A panic or a cancellation gives 9001.
+    /// Polls `call`, and runs the connection while it waits.
     ///
     /// The call is in an `Option` so that it can be dropped here, where a destructor's panic is caught.
-    pub(crate) fn poll_call(
+    pub(crate) fn poll_call<T>(
         &mut self,
         cx: &mut Context<'_>,
-        mut call: Pin<&mut Option<impl Future<Output = Result<(), Error>>>>,
+        mut call: Pin<&mut Option<impl Future<Output = T>>>,
         at_shutdown: AtShutdown,
-    ) -> Poll<Result<(), Error>> {
+    ) -> Poll<Result<T, Aborted>> {
         self.resume();
         let running = call.as_mut().as_pin_mut().expect("a finished call is not polled");
         let outcome = match catch_unwind(AssertUnwindSafe(|| running.poll(cx))) {
-            Ok(Poll::Ready(outcome)) => outcome,
-            Err(_) => Err(panicked()),
+            Ok(Poll::Ready(output)) => Ok(output),
+            Err(_) => Err(Aborted::Panicked),
             Ok(Poll::Pending) => {
                 if !self.wait_for_call(cx, at_shutdown) {
                     return Poll::Pending;
                 }
                 _ = catch_unwind(AssertUnwindSafe(|| call.set(None)));
-                Err(timed_out())
+                Err(Aborted::Cancelled)
             }
         };
         self.call.ended();
@@ -105,6 +100,7 @@ impl Driver {
     }
 
     /// Returns true if the call is to be cancelled.
+    #[inline(never)]
     fn wait_for_call(&mut self, cx: &mut Context<'_>, at_shutdown: AtShutdown) -> bool {
         self.tick();
         if !self.call.has_waited() {

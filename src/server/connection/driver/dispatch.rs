@@ -11,6 +11,7 @@ use crate::{
         message::Request,
     },
 };
+use std::hint::cold_path;
 
 impl Driver {
     /// The next request for a free handler, if there is one without touching the socket.
@@ -34,11 +35,15 @@ impl Driver {
             self.call.began(envelope.len());
             self.turn.worked(1, envelope.len());
             self.turn.message_received();
-            match self.protocol.receive(Incoming::Binary(envelope), self.clock.now()) {
-                Verdict::Handle(request) => return Some(request),
-                unusual => self.carry_out(unusual),
+            match self.protocol.admit(Incoming::Binary(envelope), self.clock.now()) {
+                Ok(request) => return Some(request),
+                Err(unusual) => {
+                    let verdict = self.protocol.receive_unusual(unusual, self.clock.now());
+                    self.carry_out(verdict);
+                }
             }
         }
+        cold_path();
         self.next_unusual_request()
     }
 
