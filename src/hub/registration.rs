@@ -6,7 +6,6 @@ use crate::{
         sanctions::Refusal,
         shared::{Login, SharedConnection},
     },
-    runtime::time::ClockReader,
     wire::{
         error::{DisconnectReason, Error, ErrorCode},
         ids::Session,
@@ -28,8 +27,6 @@ pub(crate) struct Registration {
     pub hub: Hub,
     pub shared: Arc<SharedConnection>,
     pub session: Option<Arc<Session>>,
-    /// As of the admission, because the client may send before its actor starts.
-    pub clock: ClockReader,
     _monitor: MonitorGuard,
 }
 
@@ -39,7 +36,6 @@ impl Hub {
         let shared = self.registry().new_connection(address);
         self.registry().admit(shared.clone())?;
         Ok(Registration {
-            clock: ClockReader::new(&self.context().clock),
             hub: self.clone(),
             shared,
             session: None,

@@ -1,7 +1,7 @@
 //! Counts what works for a connection beside its actor.
 
 use std::sync::atomic::{
-    AtomicUsize,
+    AtomicU32,
     Ordering::{Acquire, Relaxed, Release},
 };
 
@@ -16,13 +16,13 @@ pub(crate) enum Task {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Tasks([AtomicUsize; 3]);
+pub(super) struct Tasks([AtomicU32; 3]);
 
 impl Tasks {
     /// Whoever sees that a task has ended sees its reply too.
     #[inline]
     pub(super) fn count(&self, task: Task) -> usize {
-        self.0[task as usize].load(Acquire)
+        self.0[task as usize].load(Acquire) as usize
     }
 
     pub(super) fn began(&self, task: Task) {

@@ -15,6 +15,7 @@ use crate::{
         boxed::boxed,
         context::ServerContext,
         telemetry::{Origin, traces_calls},
+        time::ClockReader,
     },
     wire::{
         error::{CloseCode, DisconnectReason, Error},
@@ -38,9 +39,13 @@ pub(crate) fn spawn<H: Handler>(
     registration: Registration,
     state: H::State,
 ) -> JoinHandle<DisconnectReason> {
+    // Read now, because the client may send before its actor starts.
+    let clock = ClockReader::new(&registration.shared.context().clock);
     // Each stage's future is boxed while it runs, so that an idle connection has no room for any.
     let start = boxed(|| async move {
-        let driver = Driver::new(stream.await?, registration.shared.clone(), Some(&registration));
+        let stream = stream.await?;
+        let driver =
+            Driver::new(stream, registration.shared.clone(), Some(registration.hub.clone()), clock);
         let conn = Connection { registration, request: Request::default(), state };
         Some(Actor { handler, driver, conn })
     });
@@ -60,7 +65,8 @@ pub(crate) fn spawn<H: Handler>(
 /// Tells a client that is upgraded already why it is not served.
 pub(crate) async fn refuse(stream: Upgraded, shared: Arc<SharedConnection>, refusal: Refusal) {
     shared.refused(refusal.into());
-    let mut driver = Driver::new(stream, shared, None);
+    let clock = ClockReader::new(&shared.context().clock);
+    let mut driver = Driver::new(stream, shared, None, clock);
     poll_fn(|cx| driver.poll_closed(cx)).await;
 }
 

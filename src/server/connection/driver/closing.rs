@@ -45,7 +45,7 @@ impl Driver {
     /// Takes the steps that `order` and the connection's progress allow. Returns whether there was one.
     #[cold]
     pub(super) fn follow(&mut self, order: CloseOrder) -> bool {
-        let before = self.lifecycle;
+        let before = self.lifecycle.stages();
         self.lifecycle.ordered(order, self.served_time());
         if order.discards_input() {
             self.discard_requests();
@@ -76,7 +76,7 @@ impl Driver {
             self.transport.drop_socket();
             self.lifecycle.input_ended();
         }
-        before != self.lifecycle
+        before != self.lifecycle.stages()
     }
 
     /// Reads no further frame. An incomplete message is dropped.

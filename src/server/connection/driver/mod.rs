@@ -18,7 +18,7 @@ use super::parts::{
 };
 use crate::{
     config::Config,
-    hub::{Hub, Registration, shared::SharedConnection},
+    hub::{Hub, shared::SharedConnection},
     net::transport::{Limits, Role, Transport, Upgraded},
     protocol::{PEEK_BYTES, Protocol, UserLimiter},
     runtime::{context::ServerContext, time::ClockReader},
@@ -60,10 +60,10 @@ impl Driver {
     pub(super) fn new(
         stream: Upgraded,
         shared: Arc<SharedConnection>,
-        registration: Option<&Registration>,
+        hub: Option<Hub>,
+        reader: ClockReader,
     ) -> Self {
         let (clock, config) = (&shared.context().clock, shared.config());
-        let reader = registration.map_or_else(|| ClockReader::new(clock), |it| it.clock);
         let timer = Timer::new(clock);
         let limits = Limits {
             role: Role::Server,
@@ -74,7 +74,7 @@ impl Driver {
         Self {
             protocol: Protocol::new(config.clone(), clock.now()),
             user_limiter: UserLimiter::default(),
-            hub: registration.map(|registration| registration.hub.clone()),
+            hub,
             shared,
             transport: Transport::from_upgraded(stream, limits),
             login: CurrentLogin::default(),

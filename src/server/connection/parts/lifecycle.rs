@@ -3,12 +3,18 @@
 //! **Each direction only moves on through its stages, and only by an event that is named here.**
 
 use crate::{hub::shared::CloseOrder, runtime::time::ServedTime};
+use std::hint::cold_path;
 
 /// A closing client's frames are looked through for receipts up to this number, which covers the acks of any queue.
 const RECEIPT_FRAMES: u32 = 100_000;
+const OPEN: Stages = Stages { order: None, intake: Intake::Open, outflow: Outflow::Open };
+
+/// It allocates only once the connection has begun to end.
+#[derive(Debug)]
+pub(crate) struct Lifecycle(Option<Box<Stages>>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Lifecycle {
+pub(crate) struct Stages {
     order: Option<CloseOrder>,
     intake: Intake,
     outflow: Outflow,
@@ -59,50 +65,58 @@ pub(crate) enum Outflow {
 }
 
 impl Lifecycle {
-    pub(crate) const OPEN: Self =
-        Self { order: None, intake: Intake::Open, outflow: Outflow::Open };
+    pub(crate) const OPEN: Self = Self(None);
+
+    #[inline(always)]
+    pub(crate) fn stages(&self) -> Stages {
+        let Some(stages) = &self.0 else { return OPEN };
+        cold_path();
+        **stages
+    }
 
     #[inline]
     pub(crate) fn order(&self) -> Option<CloseOrder> {
-        self.order
+        self.stages().order
     }
 
     #[inline]
     pub(crate) fn intake(&self) -> Intake {
-        self.intake
+        self.stages().intake
     }
 
     #[inline]
     pub(crate) fn outflow(&self) -> Outflow {
-        self.outflow
+        self.stages().outflow
     }
 
     #[inline]
     pub(crate) fn takes_messages(&self) -> bool {
-        matches!(self.intake, Intake::Open | Intake::Finishing { .. })
+        matches!(self.stages().intake, Intake::Open | Intake::Finishing { .. })
     }
 
     /// True while new frames may be added to the output.
     pub(crate) fn takes_frames(&self) -> bool {
-        matches!(self.outflow, Outflow::Open | Outflow::Owing { .. })
+        matches!(self.stages().outflow, Outflow::Open | Outflow::Owing { .. })
     }
 
     /// An order to close has come, or has become more severe.
     pub(crate) fn ordered(&mut self, order: CloseOrder, now: ServedTime) {
-        self.order = Some(order);
-        if self.intake == Intake::Open {
-            self.intake = Intake::Finishing { since: now, bytes: 0, was_empty: false };
+        self.ending().order = Some(order);
+        if self.stages().intake == Intake::Open {
+            self.ending().intake = Intake::Finishing { since: now, bytes: 0, was_empty: false };
         }
     }
 
     pub(crate) fn input_read(&mut self, len: usize) {
-        if let Intake::Finishing { bytes, was_empty, .. } = &mut self.intake {
+        if let Some(Stages { intake: Intake::Finishing { bytes, was_empty, .. }, .. }) =
+            self.0.as_deref_mut()
+        {
             (*bytes, *was_empty) = (bytes.saturating_add(len as u32), false);
         }
     }
 
     pub(crate) fn input_found_empty(&mut self) {
-        if let Intake::Finishing { was_empty, .. } = &mut self.intake {
+        if let Intake::Finishing { was_empty, .. } = &mut self.ending().intake {
             *was_empty = true;
         }
     }
@@ -110,64 +124,70 @@ impl Lifecycle {
     /// No further message is taken, though it may still serve as a receipt.
     pub(crate) fn messages_ended(&mut self) {
         if self.takes_messages() {
-            self.intake = Intake::ReceiptsOnly { frames_left: RECEIPT_FRAMES };
+            self.ending().intake = Intake::ReceiptsOnly { frames_left: RECEIPT_FRAMES };
         }
     }
 
     /// One more frame has been looked through. Returns whether that may go on.
     pub(crate) fn receipt_frame_read(&mut self) -> bool {
-        let Intake::ReceiptsOnly { frames_left } = &mut self.intake else { return false };
+        let Intake::ReceiptsOnly { frames_left } = &mut self.ending().intake else { return false };
         *frames_left -= 1;
         *frames_left > 0
     }
 
     /// Nothing that follows means anything.
     pub(crate) fn frames_ended(&mut self) {
-        if self.intake != Intake::Ended {
-            self.intake = Intake::Discarding;
+        if self.stages().intake != Intake::Ended {
+            self.ending().intake = Intake::Discarding;
         }
     }
 
     pub(crate) fn input_ended(&mut self) {
-        self.intake = Intake::Ended;
+        self.ending().intake = Intake::Ended;
     }
 
     /// The handler's last hook has returned.
     pub(crate) fn handler_finished(&mut self, deadline: ServedTime) {
-        if self.outflow == Outflow::Open {
-            self.outflow = Outflow::Owing { deadline };
+        if self.stages().outflow == Outflow::Open {
+            self.ending().outflow = Outflow::Owing { deadline };
         }
     }
 
     /// No further reply is queued.
     pub(crate) fn replies_ended(&mut self, deadline: ServedTime) {
         if self.takes_frames() {
-            self.outflow = Outflow::Draining { deadline };
+            self.ending().outflow = Outflow::Draining { deadline };
         }
     }
 
     pub(crate) fn close_frame_queued(&mut self) {
-        if let Outflow::Draining { deadline } = self.outflow {
-            self.outflow = Outflow::Flushing { deadline };
+        if let Outflow::Draining { deadline } = self.stages().outflow {
+            self.ending().outflow = Outflow::Flushing { deadline };
         }
     }
 
     /// All is written, and the output is shut down.
     pub(crate) fn flushed(&mut self, deadline: ServedTime) {
-        if let Outflow::Flushing { .. } = self.outflow {
-            self.outflow = Outflow::Lingering { deadline };
+        if let Outflow::Flushing { .. } = self.stages().outflow {
+            self.ending().outflow = Outflow::Lingering { deadline };
         }
     }
 
     /// What is still unwritten is given up by `latest`.
     pub(crate) fn hurried(&mut self, latest: ServedTime) {
-        if let Outflow::Draining { deadline } | Outflow::Flushing { deadline } = &mut self.outflow {
+        if let Outflow::Draining { deadline } | Outflow::Flushing { deadline } =
+            &mut self.ending().outflow
+        {
             *deadline = latest.min(*deadline);
         }
     }
 
     pub(crate) fn output_ended(&mut self) {
-        self.outflow = Outflow::Ended;
+        self.ending().outflow = Outflow::Ended;
+    }
+
+    fn ending(&mut self) -> &mut Stages {
+        self.0.get_or_insert_with(|| Box::new(OPEN))
     }
 }
 
@@ -181,11 +201,11 @@ mod tests {
         };
         [
             place(
-                format!("{:?}", lifecycle.intake),
+                format!("{:?}", lifecycle.intake()),
                 &["Open", "Finishing", "ReceiptsOnly", "Discarding", "Ended"],
             ),
             place(
-                format!("{:?}", lifecycle.outflow),
+                format!("{:?}", lifecycle.outflow()),
                 &["Open", "Owing", "Draining", "Flushing", "Lingering", "Ended"],
             ),
         ]
