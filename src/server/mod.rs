@@ -15,6 +15,7 @@ use tokio::{
     time::timeout,
 };
 use tower_service::Service;
+use upgrade::app::{App, NotFound, Routes};
 
 /// How long the disconnect hooks of the connections dropped at a shutdown's deadline are waited for.
 const LAST_HOOKS: Duration = Duration::from_secs(1);
@@ -49,13 +50,30 @@ impl<H: Handler> Server<H> {
     /// The upgrade as a tower service, to mount in a router.
     #[must_use]
     pub fn service(&self) -> UpgradeService<H> {
-        UpgradeService { server: self.clone(), only_path: None }
+        UpgradeService { handler: self.handler.clone(), hub: self.hub.clone() }
     }
 
     /// Serves WebSockets at `/ws` until a [`shutdown`](Self::shutdown) is complete.
     pub async fn serve(&self, listener: impl Into<Listener>) {
-        self.serve_app(listener, UpgradeService { server: self.clone(), only_path: Some("/ws") })
-            .await;
+        let others = NotFound(self.hub.clone());
+        self.listen(listener.into(), Routes { upgrade: self.service(), others }).await;
+    }
+
+    /// Like [`serve`](Self::serve), and gives the requests for every other path to `others`, such as a router.
+    ///
+    /// They have the limits of [`serve_app`](Self::serve_app). A WebSocket's request does not pass through `others`.
+    pub async fn serve_beside<S, B>(&self, listener: impl Into<Listener>, others: S)
+    where
+        S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send>
+            + Clone
+            + Send
+            + 'static,
+        B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>>
+            + From<String>
+            + Send
+            + 'static,
+    {
+        self.listen(listener.into(), Routes { upgrade: self.service(), others }).await;
     }
 
     /// Like [`serve`](Self::serve), for a router that has [`service`](Self::service) among its routes.
@@ -71,9 +89,13 @@ impl<H: Handler> Server<H> {
             + 'static,
         B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
     {
+        self.listen(listener.into(), app).await;
+    }
+
+    async fn listen(&self, listener: Listener, app: impl App) {
         let mut stopped = self.stopped.subscribe();
         tokio::select! {
-            _ = listener.into().run(app, &self.hub) => {}
+            _ = listener.run(app, &self.hub) => {}
             _ = stopped.wait_for(|stopped| *stopped) => {}
         }
     }
@@ -116,7 +138,9 @@ impl<H: Handler> Server<H> {
     #[cfg(feature = "client")]
     pub(crate) fn serve_in_memory(&self, socket: impl crate::net::transport::Socket) {
         let peer = (std::net::Ipv4Addr::LOCALHOST, 0).into();
-        let exchange = upgrade::exchange::Exchange::new(self.hub.context().clone(), peer);
+        let context = self.hub.context();
+        let exchange =
+            upgrade::exchange::Exchange::new(context.clone(), peer, context.clock.running_time());
         tokio::spawn(exchange.serve_http(socket, self.service()));
     }
 

@@ -134,7 +134,7 @@ async fn serve<P: Program>(
         certificate.clone(),
         problems.clone(),
     );
-    let mut app = base_routes(&server, program.clone()).merge(routes);
+    let mut app = base_routes(server.hub().clone(), program.clone()).merge(routes);
     let serve_aside = |tcp, routes| {
         let server = server.clone();
         tokio::spawn(async move { server.serve_app(tcp, routes).await });
@@ -178,7 +178,7 @@ async fn serve<P: Program>(
         None => tcp.into(),
     };
     let serving = async {
-        server.serve_app(listener, app).await;
+        server.serve_beside(listener, app).await;
         std::future::pending().await
     };
     let loaded = Loaded { settings, program, certificate, guard };
@@ -188,8 +188,7 @@ async fn serve<P: Program>(
     }
 }
 
-fn base_routes<P: Program>(server: &Server<Arc<P>>, program: Arc<P>) -> Router {
-    let hub = server.hub().clone();
+fn base_routes<P: Program>(hub: Hub, program: Arc<P>) -> Router {
     let readiness = async move || {
         if hub.is_ready() && program.is_ready() {
             Ok("ok\n")
@@ -202,7 +201,6 @@ fn base_routes<P: Program>(server: &Server<Arc<P>>, program: Arc<P>) -> Router {
         (StatusCode::NOT_FOUND, error)
     };
     Router::new()
-        .route_service("/ws", server.service())
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .fallback(not_found)

@@ -128,13 +128,13 @@ impl Clock {
         limit: Duration,
         work: F,
     ) -> impl Future<Output = Result<F::Output, Elapsed>> {
-        self.timeout_with_grace(limit, Duration::MAX, work)
+        self.timeout_with_grace(move || limit, Duration::MAX, work)
     }
 
     /// Like [`timeout`](Self::timeout), but pauses add at most `grace` to the time that is left when they end.
     pub(crate) async fn timeout_with_grace<F: Future>(
         &self,
-        limit: Duration,
+        limit: impl FnOnce() -> Duration,
         grace: Duration,
         work: F,
     ) -> Result<F::Output, Elapsed> {
@@ -144,7 +144,7 @@ impl Clock {
             return Ok(output);
         }
         let start = self.now();
-        let (mut deadline, mut paused) = (start + limit, self.paused(start));
+        let (mut deadline, mut paused) = (start + limit(), self.paused(start));
         loop {
             let elapsed = match timeout_at(self.instant_of(deadline), &mut work).await {
                 Ok(output) => return Ok(output),

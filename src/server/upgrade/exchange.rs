@@ -1,24 +1,20 @@
 //! One socket's TLS handshake and its one HTTP request, until it is upgraded or answered.
 
 use super::{
-    address::set_peer,
+    app::App,
     handshake::{BadRequest, rest_response},
     head_gate::{HeadGate, Progress},
 };
 use crate::{
     net::transport::Socket,
     runtime::{boxed::boxed, context::ServerContext, time::RunningTime},
-    wire::{error::BoxError, message::unavailable},
+    wire::message::unavailable,
 };
 use http::{
     HeaderValue, Request, Response, StatusCode,
     header::{CONNECTION, UPGRADE},
 };
-use hyper::{
-    body::{Body, Incoming},
-    server::conn::http1,
-    service::service_fn,
-};
+use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use std::{
     convert::Infallible,
@@ -34,7 +30,6 @@ use tokio::{
     net::TcpStream,
     time::{error::Elapsed, timeout},
 };
-use tower_service::Service;
 
 const LOG_TARGET: &str = "sovereign_envelope::server::exchange";
 
@@ -46,30 +41,6 @@ const GRACE_AFTER_PAUSE: Duration = Duration::from_secs(3);
 const LINGER: Duration = Duration::from_secs(1);
 const LINGER_BYTES: u64 = 1024 * 1024;
 
-/// A tower service that hyper can serve.
-pub(in crate::server) trait App: Clone + Send + 'static {
-    type Body: Body<Data: Send, Error: Into<BoxError>> + Send + 'static;
-
-    fn answer(
-        self,
-        request: Request<Incoming>,
-    ) -> impl Future<Output = Result<Response<Self::Body>, Infallible>> + Send;
-}
-
-impl<S, B> App for S
-where
-    S: Service<Request<Incoming>, Response = Response<B>, Error = Infallible, Future: Send>,
-    S: Clone + Send + 'static,
-    B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
-{
-    type Body = B;
-
-    async fn answer(mut self, request: Request<Incoming>) -> Result<Response<B>, Infallible> {
-        poll_fn(|cx| self.poll_ready(cx)).await?;
-        self.call(request).await
-    }
-}
-
 pub(in crate::server) struct Exchange {
     context: Arc<ServerContext>,
     peer: SocketAddr,
@@ -78,9 +49,12 @@ pub(in crate::server) struct Exchange {
 }
 
 impl Exchange {
-    pub(in crate::server) fn new(context: Arc<ServerContext>, peer: SocketAddr) -> Self {
-        let deadline = context.clock.running_time() + context.config().handshake_timeout;
-        Self { context, peer, deadline }
+    pub(in crate::server) fn new(
+        context: Arc<ServerContext>,
+        peer: SocketAddr,
+        accepted: RunningTime,
+    ) -> Self {
+        Self { deadline: accepted + context.config().handshake_timeout, context, peer }
     }
 
     pub(in crate::server) async fn serve_plain(self, stream: TcpStream, app: impl App) {
@@ -162,7 +136,7 @@ impl Exchange {
     }
 
     fn in_time<F: Future>(&self, work: F) -> impl Future<Output = Result<F::Output, Elapsed>> {
-        let time_left = self.deadline - self.context.clock.running_time();
+        let time_left = || self.deadline - self.context.clock.running_time();
         self.context.clock.timeout_with_grace(time_left, GRACE_AFTER_PAUSE, work)
     }
 
@@ -188,12 +162,11 @@ impl Exchange {
 
 async fn route<A: App>(
     app: A,
-    mut request: Request<Incoming>,
+    request: Request<Incoming>,
     peer: SocketAddr,
     progress: Arc<Progress>,
 ) -> Result<Response<A::Body>, Infallible> {
-    set_peer(request.extensions_mut(), peer);
-    let mut response = app.answer(request).await?;
+    let mut response = app.answer(request, peer).await;
     progress.route_answered.store(true, Relaxed);
     // One request for each socket, so that the deadlines bound the socket's life.
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {

@@ -1,15 +1,12 @@
 //! Accepts sockets, and gives each a slot for its handshake.
 
-use super::{
-    exchange::{App, Exchange},
-    slots::Slots,
-};
+use super::{app::App, exchange::Exchange, slots::Slots};
 use crate::{
     hub::Hub,
     runtime::{boxed::boxed, context::ServerContext},
     wire::ids::Network,
 };
-use std::{convert::Infallible, io, net::SocketAddr, time::Duration};
+use std::{convert::Infallible, io, time::Duration};
 use tokio::{
     net::{TcpListener, TcpStream},
     time::{sleep, timeout},
@@ -63,8 +60,9 @@ impl Listener {
                     let address = peer.ip().to_canonical();
                     let network = (!context.config().is_trusted_proxy(address))
                         .then(|| Network::from(address));
-                    let handshake = self.handshake(stream, peer, app.clone(), hub);
-                    slots.spawn(network, context.clock.running_time(), handshake);
+                    let now = context.clock.running_time();
+                    let exchange = Exchange::new(context.clone(), peer, now);
+                    slots.spawn(network, now, self.handshake(exchange, stream, app.clone(), hub));
                 }
                 Err(gone)
                     if matches!(
@@ -84,13 +82,12 @@ impl Listener {
 
     fn handshake<A: App>(
         &self,
+        exchange: Exchange,
         stream: TcpStream,
-        peer: SocketAddr,
         app: A,
         hub: &Hub,
     ) -> impl Future<Output = ()> + use<A> {
-        let (exchange, monitor) =
-            (Exchange::new(hub.context().clone(), peer), hub.keep_monitoring());
+        let monitor = hub.keep_monitoring();
         #[cfg(feature = "tls")]
         let tls = self.tls.clone();
         boxed(|| async move {

@@ -1,6 +1,7 @@
 //! The HTTP side: from an accepted socket to one on which the WebSocket is open.
 
 mod address;
+pub(super) mod app;
 pub(super) mod exchange;
 mod handshake;
 mod head_gate;

@@ -7,13 +7,10 @@ use super::{
 };
 use crate::{
     config::Config,
-    hub::{Registration, sanctions::Refusal},
+    hub::{Hub, Registration, sanctions::Refusal},
     net::transport::Upgraded,
     runtime::{boxed::boxed, context::ServerContext},
-    server::{
-        Server,
-        connection::{self, Admission, Handler, catching_panics, timed_out},
-    },
+    server::connection::{self, Admission, Handler, catching_panics, timed_out},
     wire::error::Error,
 };
 use futures::future::BoxFuture;
@@ -22,20 +19,20 @@ use hyper::upgrade::OnUpgrade;
 use std::{
     convert::Infallible,
     fmt,
+    net::SocketAddr,
     sync::{Arc, Once, OnceLock},
     task::{Context, Poll},
 };
 
 const LOG_TARGET: &str = "sovereign_envelope::server::service";
 
-/// Upgrades requests to WebSockets, whatever their path. Made by [`Server::service`].
+/// Upgrades requests to WebSockets, whatever their path. Made by [`Server::service`](crate::Server::service).
 ///
 /// It takes the peer's address from axum's `ConnectInfo<SocketAddr>` or from a plain `SocketAddr`
 /// among the request's extensions. Without one, nothing is banned or capped by address.
 pub struct UpgradeService<H> {
-    pub(in crate::server) server: Server<H>,
-    /// Set when the service stands alone, with no router in front.
-    pub(in crate::server) only_path: Option<&'static str>,
+    pub(in crate::server) handler: Arc<H>,
+    pub(in crate::server) hub: Hub,
 }
 
 impl<H: Handler, B> tower_service::Service<Request<B>> for UpgradeService<H> {
@@ -49,16 +46,21 @@ impl<H: Handler, B> tower_service::Service<Request<B>> for UpgradeService<H> {
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (service, (mut request, _)) = (self.clone(), request.into_parts());
-        boxed(|| async move { Ok(service.answer(&mut request).await) })
+        let peer = peer(&request.extensions);
+        boxed(|| async move { Ok(service.respond(&mut request, peer).await) })
     }
 }
 
 impl<H: Handler> UpgradeService<H> {
-    async fn answer(&self, request: &mut Parts) -> Response<String> {
-        let context = self.server.hub.context();
+    pub(super) async fn respond(
+        &self,
+        request: &mut Parts,
+        peer: Option<SocketAddr>,
+    ) -> Response<String> {
+        let context = self.hub.context();
         let config = context.config();
-        let address = client_address(request, &config);
-        let (switching, upgrade) = match self.check(request, &config) {
+        let address = peer.map(|peer| client_address(peer, &request.headers, &config));
+        let (switching, upgrade) = match check(request, &config) {
             Ok(accepted) => accepted,
             Err(bad) => {
                 context.telemetry.refused_handshake(address, &bad.error(), bad.why);
@@ -69,14 +71,14 @@ impl<H: Handler> UpgradeService<H> {
             address,
             uri: &request.uri,
             headers: &request.headers,
-            is_from_trusted_proxy: peer(&request.extensions)
+            is_from_trusted_proxy: peer
                 .is_some_and(|peer| config.is_trusted_proxy(peer.ip().to_canonical())),
             answer_headers: OnceLock::new(),
         };
         let mut response = match self.admit(&admission, &config).await {
             Ok((registration, state)) => {
                 let stream = upgraded_in_time(upgrade, context.clone());
-                connection::spawn(self.server.handler.clone(), stream, registration, state);
+                connection::spawn(self.handler.clone(), stream, registration, state);
                 switching
             }
             Err(error) => rest_response(&error),
@@ -87,28 +89,13 @@ impl<H: Handler> UpgradeService<H> {
         response
     }
 
-    fn check(
-        &self,
-        request: &mut Parts,
-        config: &Config,
-    ) -> Result<(Response<String>, OnUpgrade), BadRequest> {
-        if self.only_path.is_some_and(|path| path != request.uri.path()) {
-            return refuse(StatusCode::NOT_FOUND, "The WebSocket is at /ws");
-        }
-        let switching = handshake::accept(request, config)?;
-        match request.extensions.remove() {
-            Some(upgrade) => Ok((switching, upgrade)),
-            None => refuse(StatusCode::UPGRADE_REQUIRED, "This connection cannot be upgraded"),
-        }
-    }
-
     async fn admit(
         &self,
         admission: &Admission<'_>,
         config: &Config,
     ) -> Result<(Registration, H::State), Error> {
         let address = admission.address;
-        let Server { hub, handler, .. } = &self.server;
+        let Self { hub, handler } = self;
         let ServerContext { clock, telemetry, .. } = &**hub.context();
         if address.is_none() {
             static WARNED: Once = Once::new();
@@ -133,6 +120,17 @@ impl<H: Handler> UpgradeService<H> {
     }
 }
 
+fn check(
+    request: &mut Parts,
+    config: &Config,
+) -> Result<(Response<String>, OnUpgrade), BadRequest> {
+    let switching = handshake::accept(request, config)?;
+    match request.extensions.remove() {
+        Some(upgrade) => Ok((switching, upgrade)),
+        None => refuse(StatusCode::UPGRADE_REQUIRED, "This connection cannot be upgraded"),
+    }
+}
+
 async fn upgraded_in_time(upgrade: OnUpgrade, context: Arc<ServerContext>) -> Option<Upgraded> {
     let outcome = context.clock.timeout(context.config().handshake_timeout, upgrade).await;
     Some(upgraded::from_hyper(outcome.ok()?.ok()?))
@@ -140,7 +138,7 @@ async fn upgraded_in_time(upgrade: OnUpgrade, context: Arc<ServerContext>) -> Op
 
 impl<H> Clone for UpgradeService<H> {
     fn clone(&self) -> Self {
-        Self { server: self.server.clone(), only_path: self.only_path }
+        Self { handler: self.handler.clone(), hub: self.hub.clone() }
     }
 }
 
