@@ -1,20 +1,20 @@
 //! Bytes read from the socket, in a buffer that a connection borrows from its thread while it has traffic.
 
-use super::{BUFFER_BYTES, Socket, mask::unmask};
-use bytes::{Buf, BufMut, Bytes, BytesMut};
+use super::{BUFFER_BYTES, Socket, mask::unmask, tcp};
+use bytes::{BufMut, Bytes, BytesMut};
 use std::{
     cell::RefCell,
     io, mem,
-    ops::Range,
     pin::pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
-use tokio::io::AsyncReadExt;
+use tokio::{io::AsyncReadExt, task::coop};
 
 /// Payloads up to this size are copied into an arena, which many share in turn.
 const SMALL_BYTES: usize = 2 * 1024;
 const ARENA_BYTES: usize = 2 * SMALL_BYTES;
-/// Payloads from this size on stay in the read buffer. A smaller one would keep too much alive.
+/// A payload from this size on takes the read buffer with it, unless as much follows it there.
+/// A smaller one would keep too much alive.
 pub(super) const SHARE_BYTES: usize = 16_000;
 const MAX_SPARES: usize = 4;
 
@@ -28,14 +28,15 @@ pub(super) struct Input(Option<Box<Buffer>>);
 
 #[derive(Debug)]
 struct Buffer {
-    bytes: BytesMut,
+    bytes: Vec<u8>,
     /// How many of them have been consumed.
     start: usize,
-    /// The size of the allocation behind `bytes`.
-    allocated: usize,
     /// Only a full-sized buffer, which is the thread's, ever has one.
     arena: BytesMut,
 }
+
+/// A buffer whose unread bytes are one payload. It returns to the spares when that is dropped.
+struct Lent(Input);
 
 impl Input {
     #[inline]
@@ -43,9 +44,12 @@ impl Input {
         Self((!unread.is_empty()).then(|| Buffer::new(unread.into())))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn unread(&self) -> &[u8] {
-        self.0.as_ref().map_or(&[], |buffer| buffer.unread())
+        match &self.0 {
+            Some(buffer) => buffer.unread(),
+            None => &[],
+        }
     }
 
     pub(super) fn unread_mut(&mut self) -> &mut [u8] {
@@ -53,7 +57,7 @@ impl Input {
     }
 
     pub(super) fn allocated(&self) -> usize {
-        self.0.as_ref().map_or(0, |buffer| buffer.allocated)
+        self.0.as_ref().map_or(0, |buffer| buffer.bytes.capacity())
     }
 
     pub(super) fn consume(&mut self, len: usize) {
@@ -71,15 +75,18 @@ impl Input {
         mask: Option<[u8; 4]>,
     ) -> Bytes {
         let buffer = self.0.as_mut().expect("a frame has been read");
-        let start = buffer.start + header;
-        let mut payload = if len >= SHARE_BYTES {
-            buffer.start = 0;
-            buffer.bytes.advance(start);
-            buffer.bytes.split_to(len)
-        } else {
-            buffer.start = start + len;
-            buffer.copy_of(start..start + len)
-        };
+        let (start, end) = (buffer.start + header, buffer.start + header + len);
+        if len >= SHARE_BYTES && buffer.bytes.len() - end < SHARE_BYTES {
+            let mut buffer = mem::replace(self, Self(None));
+            *self = buffer.split_off(end);
+            buffer.consume(header);
+            if let Some(mask) = mask {
+                unmask(buffer.unread_mut(), mask);
+            }
+            return Bytes::from_owner(Lent(buffer));
+        }
+        buffer.start = end;
+        let mut payload = buffer.copy_of(start, end);
         if let Some(mask) = mask {
             unmask(&mut payload, mask);
         }
@@ -94,61 +101,73 @@ impl Input {
         socket: &mut Box<dyn Socket>,
         limit: usize,
     ) -> Poll<io::Result<usize>> {
-        if let Some(buffer) = &mut self.0
-            && !buffer.reclaim()
-        {
-            let mut full_sized = borrow();
-            full_sized.bytes.extend_from_slice(buffer.unread());
-            *buffer = full_sized;
+        if let Some(buffer) = &mut self.0 {
+            buffer.make_room();
         }
         let bytes = &mut self.0.get_or_insert_with(borrow).bytes;
-        if limit < bytes.capacity() - bytes.len() {
-            pin!(socket.read_buf(&mut bytes.limit(limit))).poll(cx)
-        } else {
-            pin!(socket.read_buf(bytes)).poll(cx)
+        // A socket that has input needs no waker.
+        if (1..=limit).contains(&(bytes.capacity() - bytes.len()))
+            && let Some(socket) = (**socket).as_plain_tcp()
+        {
+            let budget = ready!(coop::poll_proceed(cx));
+            if let Some(outcome) = tcp::try_read(socket, bytes) {
+                budget.made_progress();
+                return Poll::Ready(outcome);
+            }
         }
+        pin!(socket.read_buf(&mut bytes.limit(limit))).poll(cx)
     }
 
     /// Gives the thread's buffer back. What is unread moves to an allocation that just holds it.
     #[inline]
     pub(super) fn release(&mut self) {
         let is_roomy = |old: &mut Box<Buffer>| {
-            old.allocated > 2 * old.unread().len() || old.allocated == BUFFER_BYTES
+            old.is_full_sized() || old.bytes.capacity() > 2 * old.unread().len()
         };
-        let Some(mut old) = self.0.take_if(is_roomy) else { return };
+        let Some(old) = self.0.take_if(is_roomy) else { return };
         if !old.unread().is_empty() {
             *self = Self::new(old.unread());
         }
-        old.start = old.bytes.len();
-        if old.reclaim() {
-            SPARES.with_borrow_mut(|spares| {
-                if spares.len() < MAX_SPARES {
-                    spares.push(old);
-                }
-            });
-        }
+        give_back(old);
+    }
+
+    /// Moves what lies from `at` on to another buffer.
+    fn split_off(&mut self, at: usize) -> Self {
+        let Some(buffer) = self.0.as_mut().filter(|buffer| at < buffer.bytes.len()) else {
+            return Self(None);
+        };
+        let mut rest = borrow();
+        rest.bytes.extend_from_slice(&buffer.bytes[at..]);
+        buffer.bytes.truncate(at);
+        Self(Some(rest))
     }
 }
 
 impl Buffer {
-    fn new(bytes: BytesMut) -> Box<Self> {
-        Box::new(Self { allocated: bytes.capacity(), start: 0, bytes, arena: BytesMut::new() })
+    fn new(bytes: Vec<u8>) -> Box<Self> {
+        Box::new(Self { bytes, start: 0, arena: BytesMut::new() })
     }
 
-    /// Moves what is unread to the front, if this is full-sized and no payload shares it.
     #[inline]
-    fn reclaim(&mut self) -> bool {
-        match mem::take(&mut self.start) {
-            all if all == self.bytes.len() => self.bytes.clear(),
-            part => self.bytes.advance(part),
+    fn is_full_sized(&self) -> bool {
+        self.bytes.capacity() == BUFFER_BYTES
+    }
+
+    /// Moves what is unread to the front of a full-sized buffer.
+    fn make_room(self: &mut Box<Self>) {
+        if self.is_full_sized() {
+            self.bytes.drain(..mem::take(&mut self.start));
+        } else {
+            let mut full_sized = borrow();
+            full_sized.bytes.extend_from_slice(self.unread());
+            *self = full_sized;
         }
-        self.allocated == BUFFER_BYTES && self.bytes.try_reclaim(BUFFER_BYTES - self.bytes.len())
     }
 
     #[inline(always)]
-    fn copy_of(&mut self, place: Range<usize>) -> BytesMut {
-        let payload = &self.bytes[place];
-        if payload.len() > SMALL_BYTES || self.allocated != BUFFER_BYTES {
+    fn copy_of(&mut self, start: usize, end: usize) -> BytesMut {
+        let payload = &self.bytes[start..end];
+        if payload.len() > SMALL_BYTES || !self.is_full_sized() {
             return payload.into();
         }
         if !self.arena.try_reclaim(payload.len()) {
@@ -164,10 +183,39 @@ impl Buffer {
     }
 }
 
+impl AsRef<[u8]> for Lent {
+    fn as_ref(&self) -> &[u8] {
+        self.0.unread()
+    }
+}
+
+impl Drop for Lent {
+    fn drop(&mut self) {
+        if let Some(buffer) = self.0.0.take() {
+            give_back(buffer);
+        }
+    }
+}
+
 fn borrow() -> Box<Buffer> {
     SPARES
         .with_borrow_mut(Vec::pop)
-        .unwrap_or_else(|| Buffer::new(BytesMut::with_capacity(BUFFER_BYTES)))
+        .unwrap_or_else(|| Buffer::new(Vec::with_capacity(BUFFER_BYTES)))
+}
+
+#[inline]
+fn give_back(mut buffer: Box<Buffer>) {
+    if buffer.is_full_sized() {
+        buffer.bytes.clear();
+        buffer.start = 0;
+        // A payload can be dropped while its thread ends.
+        _ = SPARES.try_with(|spares| {
+            let mut spares = spares.borrow_mut();
+            if spares.len() < MAX_SPARES {
+                spares.push(buffer);
+            }
+        });
+    }
 }
 
 #[cfg(test)]
@@ -176,7 +224,7 @@ mod tests {
 
     #[test]
     fn a_payload_of_any_size_survives_the_ones_that_follow() {
-        let sizes = [1, SMALL_BYTES, SMALL_BYTES, 5, SMALL_BYTES + 1, SHARE_BYTES, 7];
+        let sizes = [1, SMALL_BYTES, SMALL_BYTES, 5, SMALL_BYTES + 1, SHARE_BYTES, SHARE_BYTES, 7];
         let stream: Vec<u8> = (0..).zip(sizes).flat_map(|(byte, len)| vec![byte; len]).collect();
         let mut input = Input(Some(borrow()));
         input.0.as_mut().unwrap().bytes.extend_from_slice(&stream);

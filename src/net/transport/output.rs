@@ -1,6 +1,6 @@
 //! Frames that wait for the socket, in a buffer that is borrowed from the thread while there is traffic.
 
-use super::{BUFFER_BYTES, Socket, header};
+use super::{BUFFER_BYTES, Socket, header, mask::unmask, tcp};
 use bytes::{Buf, Bytes};
 use std::{
     cell::RefCell,
@@ -124,7 +124,7 @@ impl Output {
         let buffered = frames.buffered();
         let taken = ready!(match &frames.tail {
             // A socket that takes it at once needs no waker.
-            None => match (*socket).as_plain_tcp().map(|tcp| tcp.try_write(buffered)) {
+            None => match (*socket).as_plain_tcp().map(|tcp| tcp::try_write(tcp, buffered)) {
                 Some(Err(full)) if full.kind() == io::ErrorKind::WouldBlock =>
                     socket.poll_write(cx, buffered),
                 Some(outcome) => Poll::Ready(outcome),

@@ -1,5 +1,7 @@
 //! The options of a client's TCP socket, and its end.
 
+pub(super) use kernel::{try_read, try_write};
+
 use super::Socket;
 use socket2::SockRef;
 use std::{
@@ -131,11 +133,40 @@ impl<S: OverTcp> AsyncWrite for TunedSocket<S> {
 #[cfg(any(target_os = "android", target_os = "linux"))]
 mod kernel {
     use super::*;
-    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    use rustix::{
+        buffer::spare_capacity,
+        event::{PollFd, PollFlags, Timespec, poll},
+        net::{RecvFlags, SendFlags, recv, send},
+    };
     use tokio::io::Interest;
 
     /// The kernel takes no further write while it holds this much unsent.
     const UNSENT_BYTES: u32 = 32 * 1024;
+
+    /// Reads into the spare capacity, which must not be empty. `None` if the socket is not known to have input.
+    ///
+    /// As in tokio's `poll_read`, a short read shows that the socket is empty, without a call that finds it so.
+    #[inline(always)]
+    pub(crate) fn try_read(socket: &TcpStream, into: &mut Vec<u8>) -> Option<io::Result<usize>> {
+        let (room, mut read) = (into.capacity() - into.len(), None);
+        let outcome = socket.try_io(Interest::READABLE, || {
+            let (bytes, _) = recv(socket, spare_capacity(into), RecvFlags::empty())?;
+            read = Some(bytes);
+            if (1..room).contains(&bytes) { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
+        });
+        match (read, outcome) {
+            (None, Err(failure)) if failure.kind() != io::ErrorKind::WouldBlock => {
+                Some(Err(failure))
+            }
+            _ => read.map(Ok),
+        }
+    }
+
+    /// Like `TcpStream::try_write`, without the C library's bookkeeping for cancelled threads.
+    #[inline(always)]
+    pub(crate) fn try_write(socket: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
+        socket.try_io(Interest::WRITABLE, || Ok(send(socket, bytes, SendFlags::NOSIGNAL)?))
+    }
 
     pub(super) fn limit_unsent(socket: &TcpStream) -> io::Result<()> {
         SockRef::from(socket).set_tcp_notsent_lowat(UNSENT_BYTES)
@@ -177,6 +208,14 @@ mod kernel {
 
     /// This bounds what is on its way too, and so the speed: 2.5 MB a second over 100 ms.
     const SEND_BUFFER_BYTES: usize = 256 * 1024;
+
+    pub(crate) fn try_read(_: &TcpStream, _: &mut Vec<u8>) -> Option<io::Result<usize>> {
+        None
+    }
+
+    pub(crate) fn try_write(socket: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
+        socket.try_write(bytes)
+    }
 
     pub(super) fn limit_unsent(socket: &TcpStream) -> io::Result<()> {
         SockRef::from(socket).set_send_buffer_size(SEND_BUFFER_BYTES)
