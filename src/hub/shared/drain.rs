@@ -39,7 +39,7 @@ impl SharedConnection {
         self.state.lock().queue.set_blocked(is_blocked);
     }
 
-    /// Moves the actor's own replies to `output`.
+    /// Moves the actor's own replies, and what is framed among them, to `output`.
     pub(crate) fn take_own_replies(&self, output: &mut Output) {
         self.state.lock().queue.flush_framed(output);
     }
@@ -83,7 +83,7 @@ impl SharedConnection {
         let waiters =
             if has_made_room { state.wakers.take_room_waiters() } else { RoomWaiters::Nobody };
         let update = Update {
-            messages: messages + taken.envelopes,
+            messages: messages + taken.envelopes as usize,
             has_more: !state.queue.is_empty(),
             backed: match state.close.takes_replies() {
                 true => state.queue.backed(|| self.config.nearly_full_bytes()),

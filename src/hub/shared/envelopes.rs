@@ -65,6 +65,6 @@ impl Envelopes {
     }
 }
 
-pub(super) fn cost(envelope: &Bytes) -> usize {
+pub(super) fn cost(envelope: &[u8]) -> usize {
     envelope.len() + SLOT_BYTES
 }

@@ -15,7 +15,7 @@ impl SharedConnection {
             return Err(SendError::Offline);
         }
         self.check_room(&state, envelope, self.config.max_push_bytes())?;
-        self.append(state, envelope.clone(), Kind::Push);
+        self.append(state, envelope);
         Ok(())
     }
 
@@ -49,7 +49,7 @@ impl SharedConnection {
         }
         self.check_room(&state, envelope, self.stream_window() + cost(envelope))?;
         state.queue.note_forwarding();
-        self.append(state, envelope.clone(), Kind::Push);
+        self.append(state, envelope);
         Ok(())
     }
 
@@ -69,15 +69,16 @@ impl SharedConnection {
         }
     }
 
-    /// Queues an envelope that another server has made. It may use the whole queue, and more if it is alone.
-    pub(crate) fn forward(&self, envelope: Bytes, kind: Kind) -> Result<(), SendError> {
+    /// Queues a copy of an envelope that another server has made. It may use the whole queue, and more if it is alone.
+    pub(crate) fn forward(&self, envelope: &[u8], kind: Kind) -> Result<(), SendError> {
         let mut state = self.state.lock();
         if !state.close.takes_replies() {
             return Err(SendError::Offline);
         }
-        self.check_room(&state, &envelope, self.config.max_queued_bytes().max(cost(&envelope)))?;
-        state.queue.note_forwarding();
-        self.append(state, envelope, kind);
+        self.check_room(&state, envelope, self.config.max_queued_bytes().max(cost(envelope)))?;
+        state.queue.forward(envelope, kind);
+        self.settle(&mut state);
+        self.wake_actor(state);
         Ok(())
     }
 
@@ -113,23 +114,23 @@ impl SharedConnection {
         }
         let outcome = self.check_room(&state, envelope, limit.max(cost(envelope)));
         match outcome {
-            Ok(()) => self.append(state, envelope.clone(), Kind::Push),
+            Ok(()) => self.append(state, envelope),
             Err(_) => state.wakers.wait_for_room(),
         }
         outcome
     }
 
     /// A client that has read everything gets one envelope whatever others hold.
-    fn check_room(&self, state: &State, envelope: &Bytes, limit: usize) -> Result<(), SendError> {
+    fn check_room(&self, state: &State, envelope: &[u8], limit: usize) -> Result<(), SendError> {
         let (queue, cost) = (&state.queue, cost(envelope));
         let has_memory = queue.is_flushed()
             || state.holding.may_grow_to(&self.context.memory, queue.heap_bytes() + cost);
         if has_memory && queue.bytes() + cost <= limit { Ok(()) } else { Err(SendError::Full) }
     }
 
-    fn append(&self, mut state: MutexGuard<'_, State>, envelope: Bytes, kind: Kind) {
+    fn append(&self, mut state: MutexGuard<'_, State>, envelope: &Bytes) {
         let end = state.queue.len();
-        state.queue.insert(end, envelope, kind);
+        state.queue.insert(end, envelope.clone(), Kind::Push);
         self.settle(&mut state);
         self.wake_actor(state);
     }

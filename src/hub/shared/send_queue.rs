@@ -11,9 +11,12 @@ use tokio_tungstenite::tungstenite::protocol::frame::Frame;
 
 #[derive(Debug, Default)]
 pub(super) struct SendQueue {
-    /// The actor's own replies, framed for the socket. They go before those that are `waiting`.
+    /// Envelopes that found nothing waiting, framed for the socket. They go before those that are `waiting`.
     framed: Output,
+    /// How many of them are the actor's own replies.
     framed_count: u32,
+    /// The others, which are another server's.
+    forwarded: Taken,
     waiting: Envelopes,
     /// Where among those the reply to a login goes, so that no push overtakes it.
     login_reply_at: Option<u32>,
@@ -37,10 +40,11 @@ pub(crate) enum Backed {
     Up,
 }
 
-/// What [`SendQueue::take_waiting`] has moved.
-#[derive(Default)]
+/// Envelopes that the actor learns of by [`SendQueue::take_waiting`].
+#[derive(Debug, Default)]
 pub(super) struct Taken {
-    pub envelopes: usize,
+    pub envelopes: u32,
+    has_reply: bool,
     /// How many of them are a `MESSAGE_RECEIVE`.
     pub acks_due: u32,
 }
@@ -59,16 +63,17 @@ impl SendQueue {
 
     /// What the limits on the queue count.
     pub(super) fn bytes(&self) -> usize {
-        self.waiting.bytes()
+        self.waiting.bytes() + if self.forwarded.envelopes > 0 { self.framed.len() } else { 0 }
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
-        self.waiting.heap_bytes()
+        let framed = if self.forwarded.envelopes > 0 { self.framed.allocated() } else { 0 };
+        self.waiting.heap_bytes() + framed
     }
 
     /// True if the client has been given everything.
     pub(super) fn is_flushed(&self) -> bool {
-        self.is_empty() && !self.is_blocked
+        self.is_empty() && self.forwarded.envelopes == 0 && !self.is_blocked
     }
 
     pub(super) fn set_blocked(&mut self, is_blocked: bool) {
@@ -104,6 +109,19 @@ impl SendQueue {
         self.waiting.insert(position, envelope, kind);
     }
 
+    /// Adds a copy of another server's envelope at the end.
+    #[inline]
+    pub(super) fn forward(&mut self, envelope: &[u8], kind: Kind) {
+        self.has_forwarded = true;
+        if self.can_frame(self.len()) && self.login_reply_at.is_none() {
+            self.framed.push_copy(envelope, None);
+            self.forwarded.count(envelope, kind == Kind::Reply);
+        } else {
+            self.insert(self.len(), Bytes::copy_from_slice(envelope), kind);
+        }
+    }
+
+    #[cfg(feature = "cli")]
     pub(super) fn note_forwarding(&mut self) {
         self.has_forwarded = true;
     }
@@ -120,33 +138,34 @@ impl SendQueue {
     }
 
     pub(super) fn clear(&mut self) {
-        (self.waiting, self.framed, self.framed_count, self.ping) = Default::default();
+        (self.waiting, self.framed, self.framed_count, self.forwarded, self.ping) =
+            Default::default();
     }
 
-    /// Moves the framed replies to `output` ahead of their turn. They are counted at that.
+    /// Moves what is framed to `output` ahead of its turn. It is counted at that.
     pub(super) fn flush_framed(&mut self, output: &mut Output) {
         output.append(&mut self.framed);
     }
 
-    /// Moves the framed replies to `output`, and returns their number.
+    /// Moves what is framed to `output`, and returns the number of the actor's own replies.
     #[inline]
     pub(super) fn take_framed(&mut self, output: &mut Output) -> usize {
         self.reply_is_unwritten =
-            (self.is_blocked && self.reply_is_unwritten) || !self.framed.is_empty();
+            (self.is_blocked && self.reply_is_unwritten) || self.framed_count > 0;
         self.flush_framed(output);
         mem::take(&mut self.framed_count) as usize
     }
 
     /// Moves envelopes to `output` while that has room.
     pub(super) fn take_waiting(&mut self, output: &mut Output) -> Taken {
-        let mut taken = Taken::default();
+        let mut taken = mem::take(&mut self.forwarded);
         while !self.is_blocked && output.has_room() && !self.is_empty() {
-            self.reply_is_unwritten |= self.waiting.has_reply();
+            let has_reply = self.waiting.has_reply();
             let envelope = self.waiting.pop().expect("it is not empty");
             output.push_binary(&envelope);
-            taken.envelopes += 1;
-            taken.acks_due += u32::from(asks_for_ack(&envelope));
+            taken.count(&envelope, has_reply);
         }
+        self.reply_is_unwritten |= taken.has_reply;
         self.login_reply_at = None;
         taken
     }
@@ -171,11 +190,21 @@ impl SendQueue {
     }
 }
 
+impl Taken {
+    #[inline]
+    fn count(&mut self, envelope: &[u8], is_reply: bool) {
+        self.envelopes += 1;
+        self.has_reply |= is_reply;
+        self.acks_due += u32::from(asks_for_ack(envelope));
+    }
+}
+
 /// This crate writes the type first, but a forwarded envelope may have its fields in any order.
-fn asks_for_ack(envelope: &Bytes) -> bool {
-    let type_number = match **envelope {
+#[inline]
+fn asks_for_ack(envelope: &[u8]) -> bool {
+    let type_number = match *envelope {
         [0x08, type_number @ 0..0x80, ..] => type_number.into(),
-        _ => Request::parse(envelope.clone()).unwrap_or_default().type_number,
+        _ => Request::type_of(envelope),
     };
     type_number == i32::from(MessageType::MessageReceive)
 }

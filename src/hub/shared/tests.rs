@@ -88,7 +88,7 @@ fn an_eviction_keeps_the_fatal_error() {
 fn a_forwarded_push_earns_its_ack_in_any_order_of_fields() {
     let queue = queue();
     for envelope in [&b"\x08\x15\x1a\x01x"[..], b"\x1a\x01x\x08\x15", b"\x1a\x01x\x08\x14"] {
-        queue.forward(Bytes::from_static(envelope), Kind::Push).unwrap();
+        queue.forward(envelope, Kind::Push).unwrap();
     }
     assert_eq!(take(&queue).news.unwrap().acks_due, 2);
 }

@@ -4,6 +4,7 @@ use super::Role;
 
 const FINAL_BINARY: u8 = 0x82;
 pub(super) const MASKED: u8 = 0x80;
+pub(super) const MAX_BYTES: usize = 14;
 const LENGTH_IN_2_BYTES: u8 = 126;
 const LENGTH_IN_8_BYTES: u8 = 127;
 

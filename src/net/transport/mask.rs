@@ -1,4 +1,9 @@
-//! Removes a client's mask from a payload.
+//! A client's mask on a payload.
+
+/// A gateway's clients choose the payloads, so the mask must be one that they cannot foresee.
+pub(crate) fn random_mask() -> [u8; 4] {
+    rand::random::<u32>().to_ne_bytes()
+}
 
 /// Works on blocks of a fixed size, which the compiler turns into vector instructions.
 #[inline(always)]

@@ -15,6 +15,8 @@ use tokio_tungstenite::tungstenite::protocol::frame::Frame;
 const BATCH_BYTES: usize = 32 * 1024;
 /// From this size on, a vectored write costs less than a copy.
 const WRITE_IN_PLACE: usize = 8 * 1024;
+/// Where a second message comes before the first is taken, more will. So much room spares them moving.
+const RUN_BYTES: usize = 5 * 1024;
 /// The first may have grown to twice the size.
 const MAX_SPARES: usize = 3;
 
@@ -56,7 +58,7 @@ impl Output {
         self.len() < BATCH_BYTES
     }
 
-    pub(super) fn allocated(&self) -> usize {
+    pub(crate) fn allocated(&self) -> usize {
         self.0.as_ref().map_or(0, |frames| frames.buffer.capacity() + frames.tail().len())
     }
 
@@ -83,17 +85,25 @@ impl Output {
         }
     }
 
+    /// Adds a copy of a binary message, in a buffer of its own. This is for output that another
+    /// task will write, because the thread has too few buffers to lend one to each.
+    #[inline(always)]
+    pub(crate) fn push_copy(&mut self, payload: &[u8], mask: Option<[u8; 4]>) {
+        let bytes = header::MAX_BYTES + payload.len();
+        let frames = self.0.get_or_insert_with(|| Frames::with_capacity(bytes));
+        if frames.tail.is_some() {
+            frames.flatten();
+        }
+        if frames.buffer.capacity() - frames.buffer.len() < bytes {
+            frames.buffer.reserve(bytes.max(RUN_BYTES));
+        }
+        write_binary(payload, mask, &mut frames.buffer);
+    }
+
     /// Adds a client's binary message.
     #[cfg(any(feature = "cli", feature = "internals"))]
     pub(super) fn push_masked(&mut self, payload: &[u8], mask: [u8; 4]) {
-        let buffer = &mut self.end().buffer;
-        let start = buffer.len();
-        header::write_binary(payload.len(), buffer);
-        buffer[start + 1] |= header::MASKED;
-        buffer.extend_from_slice(&mask);
-        let start = buffer.len();
-        buffer.extend_from_slice(payload);
-        super::mask::unmask(&mut buffer[start..], mask);
+        write_binary(payload, Some(mask), &mut self.end().buffer);
     }
 
     /// Adds any other frame.
@@ -215,6 +225,18 @@ impl Frames {
             self.buffer.extend_from_slice(&tail);
         }
     }
+}
+
+#[inline(always)]
+fn write_binary(payload: &[u8], mask: Option<[u8; 4]>, out: &mut Vec<u8>) {
+    let header_start = out.len();
+    header::write_binary(payload.len(), out);
+    let Some(mask) = mask else { return out.extend_from_slice(payload) };
+    out[header_start + 1] |= header::MASKED;
+    out.extend_from_slice(&mask);
+    let start = out.len();
+    out.extend_from_slice(payload);
+    unmask(&mut out[start..], mask);
 }
 
 fn borrow() -> Box<Frames> {

@@ -45,7 +45,7 @@ impl Downstream {
 
     /// Queues a copy of what is not kept, and closes a client that has no room for it.
     pub(super) fn forward(&self, envelope: &[u8], kind: Kind) {
-        if self.0.shared.forward(Bytes::copy_from_slice(envelope), kind) == Err(SendError::Full) {
+        if self.0.shared.forward(envelope, kind) == Err(SendError::Full) {
             self.close_as_slow();
         }
     }

@@ -12,7 +12,6 @@ use crate::{
         message::{Closing, ReplyTo, SendError},
     },
 };
-use bytes::Bytes;
 use std::{fmt, sync::Arc};
 
 /// Passes on to a client what another server says, from any task.
@@ -39,7 +38,7 @@ impl Forwarder {
     /// It never waits, and fails with [`SendError::Full`] if the queue or the memory budget has no
     /// room. The answers to the client's heartbeats overtake what it has queued.
     pub fn forward(&self, envelope: &[u8]) -> Result<(), SendError> {
-        self.shared.forward(Bytes::copy_from_slice(envelope), Kind::Reply)
+        self.shared.forward(envelope, Kind::Reply)
     }
 
     /// Answers the request of this id with an error of your own. With an empty id it is a push.

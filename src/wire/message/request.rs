@@ -44,6 +44,19 @@ impl Request {
         Some(Self { type_number, envelope, id, payload })
     }
 
+    /// Like [`parse`](Self::parse), but what is malformed has type 0, and no id or payload.
+    #[cfg(feature = "cli")]
+    #[inline(always)]
+    pub(crate) fn parse_or_blank(envelope: Bytes) -> Self {
+        let (type_number, id, payload) = locate_fields(&envelope).unwrap_or_default();
+        Self { type_number, envelope, id, payload }
+    }
+
+    /// The type of a whole envelope, or 0 if it is malformed.
+    pub(crate) fn type_of(envelope: &[u8]) -> i32 {
+        locate_fields(envelope).map_or(0, |(type_number, ..)| type_number)
+    }
+
     /// The client's id for the request.
     #[inline]
     pub fn id(&self) -> &str {
