@@ -10,6 +10,7 @@ mod output;
 pub(crate) mod tcp;
 mod utf8;
 
+pub(crate) use mask::random_mask;
 pub use output::Output;
 pub use tokio_tungstenite::tungstenite::protocol::Role;
 
@@ -349,9 +350,8 @@ impl Transport {
         self.output.push_frame(frame);
     }
 
-    /// A gateway's clients choose the payloads, so the mask must be one that they cannot foresee.
     fn next_mask(&self) -> Option<[u8; 4]> {
-        (self.limits.role == Role::Client).then(|| rand::random::<u32>().to_ne_bytes())
+        (self.limits.role == Role::Client).then(random_mask)
     }
 
     fn is_decoding(&self) -> bool {

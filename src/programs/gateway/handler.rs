@@ -77,7 +77,7 @@ impl Handler for Gateway {
         conn: &mut Connection<Client>,
         message: CheckedMessage,
     ) -> Result<(), Error> {
-        let (outbox, envelope) = (&conn.state().outbox, message.envelope().clone());
+        let (outbox, envelope) = (&conn.state().outbox, message.envelope());
         if let Some(inbox) = &conn.state().inbox {
             inbox.read(message.request());
         }

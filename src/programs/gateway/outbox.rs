@@ -1,8 +1,11 @@
 //! What a client's handler passes to its link.
 
 use super::registration::Registration;
-use crate::{CloseCode, net::transport::Transport, runtime::memory::SMALL_BYTES};
-use bytes::Bytes;
+use crate::{
+    CloseCode,
+    net::transport::{Output, Transport, random_mask},
+    runtime::memory::ALLOWANCE,
+};
 use parking_lot::Mutex;
 use std::{
     future::poll_fn,
@@ -15,8 +18,10 @@ pub(super) struct Outbox(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    envelopes: Vec<Bytes>,
-    /// The size of those, and of what the link has yet to write.
+    frames: Output,
+    /// How many those are.
+    envelopes: usize,
+    /// What the link has taken and has yet to write.
     unwritten: usize,
     /// The id of the auth message that the upstream has yet to answer.
     login: Option<Box<str>>,
@@ -51,16 +56,23 @@ pub(super) struct Taken {
 impl Outbox {
     /// Returns when little is unwritten, so that the memory budget counts a large envelope as its
     /// call's. With the id of a `login` it also waits for the answer, on which the next message depends.
-    pub(super) async fn send(&self, envelope: Bytes, login: Option<&str>) -> Result<(), Refused> {
+    pub(super) async fn send(&self, envelope: &[u8], login: Option<&str>) -> Result<(), Refused> {
+        let may_go_on = |state: &State| {
+            state.frames.len() + state.unwritten <= ALLOWANCE && state.login.is_none()
+        };
+        let mut must_wait = false;
         let stage = self.tell_link(|state| {
-            state.unwritten += envelope.len();
-            state.envelopes.push(envelope);
+            state.frames.push_copy(envelope, Some(random_mask()));
+            state.envelopes += 1;
             state.login = login.map(Into::into);
+            must_wait = !may_go_on(state);
         });
         if stage == Stage::Refusing {
             return Err(Refused);
         }
-        self.wait_until(|state| state.unwritten <= SMALL_BYTES && state.login.is_none()).await;
+        if must_wait {
+            self.wait_until(may_go_on).await;
+        }
         Ok(())
     }
 
@@ -79,21 +91,17 @@ impl Outbox {
         let mut state = self.0.lock();
         state.link.get_or_insert_with(|| link.clone());
         let envelopes = mem::take(&mut state.envelopes);
-        let login = if envelopes.is_empty() { None } else { state.login.clone() };
-        let taken = Taken { envelopes: envelopes.len(), login, farewell: state.farewell };
-        drop(state);
-        for envelope in &envelopes {
-            socket.queue_binary(envelope);
-        }
-        taken
+        let login = if envelopes == 0 { None } else { state.login.clone() };
+        state.unwritten += state.frames.len();
+        socket.output.append(&mut state.frames);
+        Taken { envelopes, login, farewell: state.farewell }
     }
 
     /// Moves the last envelopes to `socket`.
     pub(super) fn refuse_more(&self, socket: &mut Transport) {
         self.tell_handler(|state| {
-            for envelope in mem::take(&mut state.envelopes) {
-                socket.queue_binary(&envelope);
-            }
+            socket.output.append(&mut state.frames);
+            state.envelopes = 0;
             if state.stage == Stage::Open {
                 state.stage = Stage::Refusing;
             }
@@ -101,9 +109,7 @@ impl Outbox {
     }
 
     pub(super) fn set_unwritten(&self, bytes: usize) {
-        self.tell_handler(|state| {
-            state.unwritten = bytes + state.envelopes.iter().map(Bytes::len).sum::<usize>()
-        });
+        self.tell_handler(|state| state.unwritten = bytes);
     }
 
     pub(super) fn registers_as(&self, name: String) {
@@ -127,7 +133,7 @@ impl Outbox {
     pub(super) fn set_done(&self) {
         self.tell_handler(|state| {
             if state.stage == Stage::Open {
-                (state.stage, state.envelopes) = (Stage::Done, Vec::new());
+                (state.stage, state.frames, state.envelopes) = (Stage::Done, Output::default(), 0);
             }
         });
     }

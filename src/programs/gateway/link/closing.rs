@@ -133,7 +133,11 @@ impl Link {
                     *rest = Rest::Nothing;
                     hang_up(&mut self.socket).await;
                 }
-                Some(Event::Binary(envelope)) => _ = self.pass_down(envelope).await,
+                Some(Event::Binary(envelope)) => {
+                    if let Ok(Some(success)) = self.pass_down(envelope) {
+                        _ = Box::pin(self.log_in(*success)).await;
+                    }
+                }
                 Some(Event::Text(_) | Event::Oversized) => self.report_unpassable(),
                 Some(Event::Ping(_) | Event::Pong(_)) => {}
             }

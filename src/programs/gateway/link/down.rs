@@ -17,10 +17,18 @@ use crate::{
 use bytes::Bytes;
 use prost::Message;
 
+/// The upstream's word that the client is logged in. Nothing behind it is passed on before `Link::log_in` has it.
+pub(super) struct Success {
+    pub user: String,
+    pub name: String,
+    pub envelope: Request,
+}
+
 impl Link {
-    pub(super) async fn take(&mut self, event: Event) -> Result<(), End> {
+    #[inline]
+    pub(super) fn take(&mut self, event: Event) -> Result<Option<Box<Success>>, End> {
         match event {
-            Event::Binary(envelope) => return self.pass_down(envelope).await,
+            Event::Binary(envelope) => return self.pass_down(envelope),
             Event::Text(_) | Event::Oversized => self.report_unpassable(),
             Event::Ping(payload) if self.may_answer() => self.socket.queue_pong(payload),
             Event::Ping(_) => {}
@@ -31,14 +39,14 @@ impl Link {
                 return Err(End::Breach(CloseCode::PROTOCOL_ERROR));
             }
         }
-        Ok(())
+        Ok(None)
     }
 
-    pub(super) async fn pass_down(&mut self, bytes: Bytes) -> Result<(), End> {
+    pub(super) fn pass_down(&mut self, bytes: Bytes) -> Result<Option<Box<Success>>, End> {
         // What is no envelope is passed on all the same, for the client to judge.
-        let envelope = Request::parse(bytes.clone()).unwrap_or_default();
+        let envelope = Request::parse_or_blank(bytes);
         if self.is_own_request(envelope.id_bytes()) {
-            return self.check_for_login_answer(&envelope);
+            return self.check_for_login_answer(&envelope).map(|()| None);
         }
         self.note_traffic();
         let (payload, of_type) =
@@ -78,19 +86,21 @@ impl Link {
         }
         self.last_words = last_words;
         if let Some((user, name)) = user {
-            return Box::pin(self.log_in(user, name, envelope)).await;
+            return Ok(Some(Box::new(Success { user, name, envelope })));
         }
         match (self.feed.as_ref().and_then(|feed| feed.as_push(&envelope)), &self.feed) {
-            (Some(push), _) => return self.keep_or_hold(push),
-            (None, _) if envelope.id_len() == 0 => self.client.forward(&bytes, Kind::Push),
+            (Some(push), _) => return self.keep_or_hold(push).map(|()| None),
+            (None, _) if envelope.id_len() == 0 => {
+                self.client.forward(envelope.envelope(), Kind::Push)
+            }
             (None, feed) => {
-                self.client.forward(&bytes, Kind::Reply);
+                self.client.forward(envelope.envelope(), Kind::Reply);
                 if let Some(feed) = feed {
                     feed.note_reply(&envelope);
                 }
             }
         }
-        self.check_for_login_answer(&envelope)
+        self.check_for_login_answer(&envelope).map(|()| None)
     }
 
     /// The relay has given an error of its own.

@@ -4,7 +4,7 @@
 //! a user only while no login is in question.** One that comes during a login is held until the answer.
 //! If it stays unclear whose it is, it goes to this client alone, to whom the relay has sent it.
 
-use super::{End, Link, OWN_ID};
+use super::{End, Link, OWN_ID, down::Success};
 use crate::{
     Session, UserId,
     hub::shared::Kind,
@@ -159,12 +159,8 @@ impl Link {
     }
 
     /// No session id crosses the wire and the token must not be kept, so each connection is a session.
-    pub(super) async fn log_in(
-        &mut self,
-        user: String,
-        name: String,
-        success: Request,
-    ) -> Result<(), End> {
+    pub(super) async fn log_in(&mut self, success: Success) -> Result<(), End> {
+        let Success { user, name, envelope: success } = success;
         let session = self.client.id().to_string();
         let is_anonymous = user.is_empty();
         let user = UserId::from(if is_anonymous { &session } else { &user });

@@ -19,12 +19,13 @@ use super::{
 };
 use crate::{
     CloseCode, UserId,
-    net::transport::{BUFFER_BYTES, Event, Transport},
+    net::transport::{BUFFER_BYTES, Transport},
     runtime::time::RunningTime,
     wire::{message::encode, proto::Ping},
 };
 use bytes::Bytes;
 use closing::End;
+use down::Success;
 use drain::Drain;
 use login::LoginExchange;
 use std::{
@@ -35,7 +36,7 @@ use std::{
     time::Duration,
 };
 use tokio::{
-    task::yield_now,
+    task::{coop::unconstrained, yield_now},
     time::{Instant, Sleep, sleep},
 };
 
@@ -110,8 +111,8 @@ impl Link {
     async fn relay(&mut self) -> End {
         let mut timer = pin!(sleep(Duration::ZERO));
         loop {
-            let outcome = match poll_fn(|cx| self.poll_event(cx, timer.as_mut())).await {
-                Ok(event) => self.take(event).await,
+            let outcome = match poll_fn(|cx| self.poll_login(cx, timer.as_mut())).await {
+                Ok(success) => Box::pin(self.log_in(*success)).await,
                 Err(end) => Err(end),
             };
             if let Err(end) = outcome {
@@ -120,16 +121,18 @@ impl Link {
         }
     }
 
-    /// Writes, reads, feeds the client and keeps the time, until the upstream has said something.
-    fn poll_event(
+    /// Writes, reads, feeds the client and keeps the time, until the upstream grants a login.
+    fn poll_login(
         &mut self,
         cx: &mut Context<'_>,
         mut timer: Pin<&mut Sleep>,
-    ) -> Poll<Result<Event, End>> {
+    ) -> Poll<Result<Box<Success>, End>> {
         loop {
             while let Some(arrival) = self.next_arrival() {
-                if let Some(event) = arrival.event {
-                    return Poll::Ready(Ok(event));
+                if let Some(event) = arrival.event
+                    && let Some(success) = self.take(event)?
+                {
+                    return Poll::Ready(Ok(success));
                 }
             }
             self.write(cx);
@@ -156,11 +159,13 @@ impl Link {
             self.socket.release_buffers();
             _ = self.poll_feed(cx);
             self.check_lingering(cx)?;
-            if !std::mem::take(&mut self.must_look_again) {
-                ready!(timer.as_mut().poll(cx));
+            if !std::mem::take(&mut self.must_look_again) && !timer.is_elapsed() {
+                return Poll::Pending;
             }
             let wait = self.keep_time(cx)?;
             timer.as_mut().reset(Instant::now() + wait);
+            // It has the waker from now on, even if the task's budget is spent.
+            self.must_look_again |= pin!(unconstrained(timer.as_mut())).poll(cx).is_ready();
         }
     }
 
