@@ -129,11 +129,11 @@ impl CloseState {
         is_told
     }
 
-    /// Makes the order at least this severe, and returns it. Without one it does nothing.
-    pub(super) fn raise(&mut self, Severity(inbound, outbound): Severity) -> Option<CloseOrder> {
-        let Severity(old_inbound, old_outbound) = &mut self.order.as_mut()?.severity;
-        (*old_inbound, *old_outbound) = (inbound.max(*old_inbound), outbound.max(*old_outbound));
-        self.order
+    /// Makes the order at least this severe. Without one it does nothing.
+    pub(super) fn raise(&mut self, Severity(inbound, outbound): Severity) {
+        if let Some(CloseOrder { severity: old, .. }) = &mut self.order {
+            *old = Severity(inbound.max(old.0), outbound.max(old.1));
+        }
     }
 
     /// The fatal error, once no reply can come before it.

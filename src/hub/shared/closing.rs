@@ -2,7 +2,7 @@
 
 use super::{
     SharedConnection, State,
-    close_order::{Farewell, Inbound, Outbound, Severity},
+    close_order::{CloseOrder, Farewell, Inbound, Outbound, Severity},
 };
 use crate::wire::{
     error::DisconnectReason,
@@ -116,7 +116,7 @@ impl SharedConnection {
     ) -> bool {
         let code = closing.close_code();
         let Closing { reason, error, reply_to, text } = closing;
-        let was_open = state.close.is_open();
+        let before = state.close.order();
         let is_told = state.close.give(reason, code, severity, || {
             let limit = self.config.max_envelope_bytes;
             Farewell {
@@ -125,16 +125,28 @@ impl SharedConnection {
             }
         });
         state.identity.attach(None);
-        self.raise(state, severity);
-        self.room.notify_waiters();
+        state.close.raise(severity);
+        self.announce(state, before);
+        if before.is_none() {
+            self.room.notify_waiters();
+        }
         if let Some(error) = &error {
             self.record(error, &reply_to, is_told);
         }
-        was_open
+        before.is_none()
     }
 
     fn raise(&self, mut state: MutexGuard<'_, State>, severity: Severity) {
-        let Some(order) = state.close.raise(severity) else { return };
+        let before = state.close.order();
+        state.close.raise(severity);
+        self.announce(state, before);
+    }
+
+    /// Tells the actor of the order, if that is no longer the one from `before`.
+    fn announce(&self, mut state: MutexGuard<'_, State>, before: Option<CloseOrder>) {
+        let Some(order) = state.close.order().filter(|&order| Some(order) != before) else {
+            return;
+        };
         if order.drops_queue() {
             state.queue.clear();
             self.settle(&mut state);

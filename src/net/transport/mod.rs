@@ -314,8 +314,9 @@ impl Transport {
     /// Closes the socket, and forgets all input and output.
     pub fn drop_socket(&mut self) {
         self.forget_input();
+        self.output = Output::default();
         self.release_buffers();
-        *self = Self::new(Box::new(tokio::io::empty()), &[], self.limits);
+        (self.socket, self.needs_flush) = (Box::new(tokio::io::empty()), false);
     }
 
     /// Gives the buffers back to the thread, as far as they are not in use. Call it before waiting.
