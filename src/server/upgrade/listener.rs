@@ -1,11 +1,7 @@
 //! Accepts sockets, and gives each a slot for its handshake.
 
 use super::{app::App, exchange::Exchange, slots::Slots};
-use crate::{
-    hub::Hub,
-    runtime::{boxed::boxed, context::ServerContext},
-    wire::ids::Network,
-};
+use crate::{hub::Hub, runtime::context::ServerContext, wire::ids::Network};
 use std::{convert::Infallible, io, time::Duration};
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -90,14 +86,14 @@ impl Listener {
         let monitor = hub.keep_monitoring();
         #[cfg(feature = "tls")]
         let tls = self.tls.clone();
-        boxed(|| async move {
+        async move {
             let _monitor = monitor;
             #[cfg(feature = "tls")]
             if let Some(tls) = tls {
                 return Box::pin(exchange.serve_tls(stream, tls, app)).await;
             }
             exchange.serve_plain(stream, app).await;
-        })
+        }
     }
 }
 
