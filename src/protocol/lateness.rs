@@ -34,8 +34,8 @@ struct Backlog {
     emptied: Option<Time>,
     /// When it will have listened for another [`CATCH_UP`].
     review_at: Time,
-    /// The time that the messages since the last review would have taken at their rate.
-    at_rate: Duration,
+    /// The nanoseconds that the messages since the last review would have taken at their rate.
+    at_rate: u64,
 }
 
 impl Lateness {
@@ -104,7 +104,7 @@ impl Lateness {
     #[inline]
     pub(super) fn count(&mut self, interval: Duration) {
         if let Some(backlog) = &mut self.backlog {
-            backlog.at_rate += interval;
+            backlog.at_rate = backlog.at_rate.saturating_add(interval.as_nanos() as u64);
         }
     }
 
@@ -113,8 +113,9 @@ impl Lateness {
     fn review(&mut self, now: Time) {
         let Some(backlog) = &mut self.backlog else { return };
         let Some(emptied) = backlog.emptied.filter(|_| now >= backlog.review_at) else { return };
-        let is_arriving = backlog.at_rate >= STILL_ARRIVING && now < backlog.review_at + CATCH_UP;
-        (backlog.review_at, backlog.at_rate) = (now + CATCH_UP, Duration::ZERO);
+        let is_arriving = Duration::from_nanos(backlog.at_rate) >= STILL_ARRIVING
+            && now < backlog.review_at + CATCH_UP;
+        (backlog.review_at, backlog.at_rate) = (now + CATCH_UP, 0);
         let recent = mem::take(&mut backlog.recent).max(emptied - backlog.stopped);
         match is_arriving {
             true => {}

@@ -6,7 +6,7 @@ use crate::{
     runtime::{buckets::TokenBucket, time::Time},
     wire::proto::MessageType,
 };
-use std::{mem, time::Duration};
+use std::{hint::cold_path, mem, time::Duration};
 
 /// A `PING` needs no token if there has been no other for this long.
 const HEARTBEAT_GAP: Duration = Duration::from_secs(5);
@@ -73,6 +73,7 @@ impl Limiter {
         let earliest = lateness.earliest(now);
         let mut is_free = false;
         if is_ping {
+            cold_path();
             is_free = self.free_ping_at <= now;
             self.free_ping_at = self.free_ping_at.clamp(earliest, now) + HEARTBEAT_GAP;
         }
@@ -88,6 +89,7 @@ impl Limiter {
             Ok(at) if at <= now => Token::Now,
             Ok(at) => Token::At(at),
             Err(next_token) => {
+                cold_path();
                 let is_flood = long_run.0 > now + rate.interval * rate.burst;
                 Token::Refused { wait: next_token - now, is_flood }
             }

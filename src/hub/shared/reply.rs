@@ -11,7 +11,7 @@ use crate::{
 };
 use bytes::Bytes;
 use parking_lot::MutexGuard;
-use std::{mem, sync::atomic::Ordering::Relaxed};
+use std::{hint::cold_path, mem, sync::atomic::Ordering::Relaxed};
 
 /// Who is queueing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,22 +42,31 @@ impl ErrorTally {
 }
 
 impl SharedConnection {
-    #[inline(always)]
     pub(crate) fn reply(
         &self,
         message: &ServerMessage,
         id: &[u8],
         caller: Caller,
     ) -> Result<(), SendError> {
-        let reply = Outgoing::new(message, id, self.config.max_envelope_bytes)?;
+        self.send_reply(&Outgoing::new(message, id, self.config.max_envelope_bytes)?, caller)
+    }
+
+    #[inline(always)]
+    pub(crate) fn send_reply(&self, reply: &Outgoing<'_>, caller: Caller) -> Result<(), SendError> {
         let mut state = self.state.lock();
         let position = state.place_of_reply(caller)?;
         if caller != Caller::Actor || !state.queue.can_frame(position) {
+            cold_path();
             return self.line_up_reply(state, position, reply.to_bytes(), caller);
         }
-        self.frame(&mut state, |output| {
-            output.push_binary_parts(reply.len, |out| reply.write_start(out), reply.rest())
-        });
+        let output = state.queue.frame();
+        output.push_binary_parts(
+            reply.len,
+            #[inline(always)]
+            |out| reply.write_start(out),
+            reply.rest,
+        );
+        self.note_framed(output);
         Ok(())
     }
 
@@ -70,7 +79,7 @@ impl SharedConnection {
             return self.reply(&pong.into(), id.as_bytes(), Caller::Actor);
         }
         let envelope = encode(&pong.into(), id, self.config.max_envelope_bytes)?;
-        self.frame(&mut state, |output| output.push_binary(&envelope));
+        state.queue.frame().push_binary(&envelope);
         self.wake_actor(state);
         Ok(())
     }
@@ -124,13 +133,16 @@ impl SharedConnection {
         if caller != Caller::Actor || !state.queue.can_frame(position) {
             return self.line_up_reply(state, position, envelope, caller);
         }
-        self.frame(&mut state, |output| output.push_binary(&envelope));
+        let output = state.queue.frame();
+        output.push_binary(&envelope);
+        self.note_framed(output);
         Ok(())
     }
 
+    /// A full batch is written before the next request is taken.
     #[inline(always)]
-    fn frame(&self, state: &mut State, write: impl FnOnce(&mut Output)) {
-        if !state.queue.frame(write) {
+    fn note_framed(&self, output: &Output) {
+        if !output.has_room() {
             self.needs_actor.store(true, Relaxed);
         }
     }
@@ -171,6 +183,7 @@ impl State {
     fn place_of_reply(&mut self, caller: Caller) -> Result<usize, SendError> {
         match caller {
             _ if !self.close.takes_replies() || !self.is_for_current_user(caller) => {
+                cold_path();
                 Err(SendError::Offline)
             }
             Caller::Actor => Ok(self.queue.place_of_actors_reply()),

@@ -97,12 +97,11 @@ impl SendQueue {
         position == 0 && self.framed.has_room() && !self.is_blocked
     }
 
-    /// Has `write` frame one envelope ahead of all that wait. Returns whether there is room for more.
+    /// Where to frame one of the actor's replies, ahead of all that wait.
     #[inline(always)]
-    pub(super) fn frame(&mut self, write: impl FnOnce(&mut Output)) -> bool {
-        write(&mut self.framed);
+    pub(super) fn frame(&mut self) -> &mut Output {
         self.framed_count += 1;
-        self.framed.has_room()
+        &mut self.framed
     }
 
     pub(super) fn insert(&mut self, position: usize, envelope: Bytes, kind: Kind) {

@@ -5,26 +5,28 @@ pub(crate) fn random_mask() -> [u8; 4] {
     rand::random::<u32>().to_ne_bytes()
 }
 
-/// Works on blocks of a fixed size, which the compiler turns into vector instructions.
+/// Works on blocks of fixed sizes, which the compiler turns into vector instructions.
 #[inline(always)]
 pub(super) fn unmask(payload: &mut [u8], mask: [u8; 4]) {
     let key = u32::from_ne_bytes(mask);
-    let (blocks, rest) = payload.as_chunks_mut::<64>();
-    for block in blocks {
-        xor_words(block.as_chunks_mut().0, key);
-    }
-    let (words, rest) = rest.as_chunks_mut();
-    xor_words(words, key);
+    let rest = xor_blocks::<64>(payload, key);
+    let rest = xor_blocks::<16>(rest, key);
+    let rest = xor_blocks::<4>(rest, key);
     for (byte, mask) in rest.iter_mut().zip(mask) {
         *byte ^= mask;
     }
 }
 
+/// Returns what is left behind the whole blocks.
 #[inline(always)]
-fn xor_words(words: &mut [[u8; 4]], key: u32) {
-    for word in words {
-        *word = (u32::from_ne_bytes(*word) ^ key).to_ne_bytes();
+fn xor_blocks<const BYTES: usize>(bytes: &mut [u8], key: u32) -> &mut [u8] {
+    let (blocks, rest) = bytes.as_chunks_mut::<BYTES>();
+    for block in blocks {
+        for word in block.as_chunks_mut().0 {
+            *word = (u32::from_ne_bytes(*word) ^ key).to_ne_bytes();
+        }
     }
+    rest
 }
 
 #[cfg(test)]

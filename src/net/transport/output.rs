@@ -34,8 +34,8 @@ struct Frames {
     buffer: Vec<u8>,
     /// How much of the buffer the socket has taken.
     written: usize,
-    /// A large payload that follows the buffer, and is written from where it lies.
-    tail: Option<Bytes>,
+    /// A large payload that follows the buffer, and is written from where it lies. Mostly empty.
+    tail: Bytes,
 }
 
 impl Output {
@@ -59,7 +59,7 @@ impl Output {
     }
 
     pub(crate) fn allocated(&self) -> usize {
-        self.0.as_ref().map_or(0, |frames| frames.buffer.capacity() + frames.tail().len())
+        self.0.as_ref().map_or(0, |frames| frames.buffer.capacity() + frames.tail.len())
     }
 
     /// Adds a binary message.
@@ -79,7 +79,7 @@ impl Output {
         header::write_binary(len, buffer);
         write_start(buffer);
         if rest.len() >= WRITE_IN_PLACE {
-            *tail = Some(rest.clone());
+            *tail = rest.clone();
         } else {
             buffer.extend_from_slice(rest);
         }
@@ -91,7 +91,7 @@ impl Output {
     pub(crate) fn push_copy(&mut self, payload: &[u8], mask: Option<[u8; 4]>) {
         let bytes = header::MAX_BYTES + payload.len();
         let frames = self.0.get_or_insert_with(|| Frames::with_capacity(bytes));
-        if frames.tail.is_some() {
+        if !frames.tail.is_empty() {
             frames.flatten();
         }
         if frames.buffer.capacity() - frames.buffer.len() < bytes {
@@ -128,20 +128,19 @@ impl Output {
         socket: Pin<&mut dyn Socket>,
     ) -> Poll<io::Result<()>> {
         let Some(frames) = &mut self.0 else { return Poll::Ready(Ok(())) };
-        if frames.tail.is_some() && !socket.is_write_vectored() {
+        if !frames.tail.is_empty() && !socket.is_write_vectored() {
             frames.flatten();
         }
         let buffered = frames.buffered();
-        let taken = ready!(match &frames.tail {
+        let taken = ready!(match &*frames.tail {
             // A socket that takes it at once needs no waker.
-            None => match (*socket).as_plain_tcp().map(|tcp| tcp::try_write(tcp, buffered)) {
+            [] => match (*socket).as_plain_tcp().map(|tcp| tcp::try_write(tcp, buffered)) {
                 Some(Err(full)) if full.kind() == io::ErrorKind::WouldBlock =>
                     socket.poll_write(cx, buffered),
                 Some(outcome) => Poll::Ready(outcome),
                 None => socket.poll_write(cx, buffered),
             },
-            Some(tail) =>
-                socket.poll_write_vectored(cx, &[IoSlice::new(buffered), IoSlice::new(tail)]),
+            tail => socket.poll_write_vectored(cx, &[IoSlice::new(buffered), IoSlice::new(tail)]),
         })?;
         if taken == 0 {
             return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
@@ -149,9 +148,7 @@ impl Output {
         if taken < frames.len() {
             let of_buffer = taken.min(buffered.len());
             frames.written += of_buffer;
-            if let Some(tail) = &mut frames.tail {
-                tail.advance(taken - of_buffer);
-            }
+            frames.tail.advance(taken - of_buffer);
         } else if let Some(frames) = self.0.take() {
             give_back(frames);
         }
@@ -164,7 +161,7 @@ impl Output {
     pub(super) fn release(&mut self) {
         let Some(frames) = &self.0 else { return };
         let len = frames.len();
-        if frames.buffer.capacity() > len + len / 4 || frames.tail.is_some() {
+        if frames.buffer.capacity() > len + len / 4 || !frames.tail.is_empty() {
             self.move_to(Frames::with_capacity(len));
         }
     }
@@ -176,7 +173,7 @@ impl Output {
             self.move_to(borrow());
         }
         let frames = self.0.get_or_insert_with(borrow);
-        if frames.written > 0 || frames.tail.is_some() {
+        if frames.written > 0 || !frames.tail.is_empty() {
             frames.flatten();
         }
         frames
@@ -185,7 +182,7 @@ impl Output {
     fn copy_from(&mut self, mut later: Box<Frames>) {
         let frames = self.end();
         frames.buffer.extend_from_slice(later.buffered());
-        frames.tail = later.tail.take();
+        frames.tail = mem::take(&mut later.tail);
         give_back(later);
     }
 
@@ -193,7 +190,7 @@ impl Output {
     fn move_to(&mut self, mut storage: Box<Frames>) {
         if let Some(old) = self.0.take() {
             storage.buffer.extend_from_slice(old.buffered());
-            storage.buffer.extend_from_slice(old.tail());
+            storage.buffer.extend_from_slice(&old.tail);
             give_back(old);
         }
         self.0 = Some(storage);
@@ -202,28 +199,22 @@ impl Output {
 
 impl Frames {
     fn with_capacity(bytes: usize) -> Box<Self> {
-        Box::new(Self { buffer: Vec::with_capacity(bytes), written: 0, tail: None })
+        Box::new(Self { buffer: Vec::with_capacity(bytes), written: 0, tail: Bytes::new() })
     }
 
     #[inline(always)]
     fn len(&self) -> usize {
-        self.buffer.len() - self.written + self.tail.as_ref().map_or(0, Bytes::len)
+        self.buffer.len() - self.written + self.tail.len()
     }
 
     fn buffered(&self) -> &[u8] {
         &self.buffer[self.written..]
     }
 
-    fn tail(&self) -> &[u8] {
-        self.tail.as_deref().unwrap_or_default()
-    }
-
     #[inline(never)]
     fn flatten(&mut self) {
         self.buffer.drain(..mem::take(&mut self.written));
-        if let Some(tail) = self.tail.take() {
-            self.buffer.extend_from_slice(&tail);
-        }
+        self.buffer.extend_from_slice(&mem::take(&mut self.tail));
     }
 }
 
@@ -248,7 +239,7 @@ fn give_back(mut frames: Box<Frames>) {
     let capacity = frames.buffer.capacity();
     if (BUFFER_BYTES..=2 * BUFFER_BYTES).contains(&capacity) {
         frames.buffer.clear();
-        (frames.written, frames.tail) = (0, None);
+        (frames.written, frames.tail) = (0, Bytes::new());
         SPARES.with_borrow_mut(|spares| {
             if spares.is_empty() || (spares.len() < MAX_SPARES && capacity == BUFFER_BYTES) {
                 spares.push(frames);

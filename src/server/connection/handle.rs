@@ -5,7 +5,7 @@ use crate::{
     wire::{
         error::Error,
         ids::{ConnectionId, Session},
-        message::{RawMessage, Request, SendError, ServerMessage},
+        message::{Outgoing, RawMessage, Request, SendError, ServerMessage},
     },
 };
 use std::{fmt, net::IpAddr, sync::Arc};
@@ -25,7 +25,15 @@ impl<S> Connection<S> {
     /// long backlog with [`send_stream`](Self::send_stream).
     #[inline]
     pub fn reply(&mut self, message: impl Into<ServerMessage>) -> Result<(), SendError> {
-        self.registration.shared.reply(&message.into(), self.request.id_bytes(), Caller::Actor)
+        let (shared, id) = (&self.registration.shared, self.request.id_bytes());
+        match message.into() {
+            // What is passed on needs none of the other types' code, not even to be dropped.
+            ServerMessage::Raw(raw) => shared.send_reply(
+                &Outgoing::raw(&raw, id, shared.config().max_envelope_bytes)?,
+                Caller::Actor,
+            ),
+            typed => shared.reply(&typed, id, Caller::Actor),
+        }
     }
 
     /// Ends the login phase. A [`reply`](Self::reply) made straight afterwards precedes every push.

@@ -1,12 +1,16 @@
 //! Encodes outgoing envelopes, never over the size limit.
 
-use super::{ReplyTo, ServerMessage};
+use super::{
+    RawMessage, ReplyTo, ServerMessage,
+    fields::{ID_KEY, Key, PAYLOAD_KEY, TYPE_KEY},
+};
 use crate::wire::{
     error::{Error, ErrorCode},
     proto::{AuthError, MessageType},
 };
 use bytes::Bytes;
 use prost::{Message, encoding::encode_varint, length_delimiter_len};
+use std::hint::cold_path;
 
 /// Why a message was not queued.
 ///
@@ -47,7 +51,10 @@ impl From<SendError> for Error {
 
 /// A message that may be sent, measured but not yet encoded.
 pub(crate) struct Outgoing<'a> {
-    message: &'a ServerMessage,
+    /// The payload is this message encoded, or else `rest`.
+    typed: Option<&'a ServerMessage>,
+    /// The end of the envelope, which is encoded already and so need not be copied.
+    pub rest: &'a Bytes,
     id: &'a [u8],
     type_number: i32,
     payload_len: usize,
@@ -57,50 +64,56 @@ pub(crate) struct Outgoing<'a> {
 
 impl<'a> Outgoing<'a> {
     /// A push has an empty `id`.
-    #[inline(always)]
     pub(crate) fn new(
         message: &'a ServerMessage,
         id: &'a [u8],
         limit: usize,
     ) -> Result<Self, SendError> {
-        let (type_number, payload_len) = match message {
-            ServerMessage::Raw(raw) => (raw.type_number, raw.payload.len()),
-            typed => typed.type_and_len(),
-        };
+        static NOTHING: Bytes = Bytes::new();
+        if let ServerMessage::Raw(raw) = message {
+            return Self::raw(raw, id, limit);
+        }
+        let (type_number, payload_len) = message.type_and_len();
+        let len = envelope_len(type_number, id, payload_len);
+        Self { typed: Some(message), rest: &NOTHING, id, type_number, payload_len, len }
+            .within(limit)
+    }
+
+    #[inline(always)]
+    pub(crate) fn raw(raw: &'a RawMessage, id: &'a [u8], limit: usize) -> Result<Self, SendError> {
+        let (type_number, payload_len) = (raw.type_number, raw.payload.len());
         if type_number <= 0
             || [MessageType::Error, MessageType::AuthError].map(i32::from).contains(&type_number)
         {
+            cold_path();
             return Err(SendError::ReservedType);
         }
         let len = envelope_len(type_number, id, payload_len);
-        if len > limit {
-            return Err(SendError::TooLarge { size: len, limit });
-        }
-        Ok(Self { message, id, type_number, payload_len, len })
+        Self { typed: None, rest: &raw.payload, id, type_number, payload_len, len }.within(limit)
     }
 
-    /// Appends the envelope, but for its [`rest`](Self::rest).
+    #[inline(always)]
+    fn within(self, limit: usize) -> Result<Self, SendError> {
+        if self.len > limit {
+            cold_path();
+            return Err(SendError::TooLarge { size: self.len, limit });
+        }
+        Ok(self)
+    }
+
+    /// Appends the envelope, but for its `rest`.
     #[inline(always)]
     pub(crate) fn write_start(&self, out: &mut Vec<u8>) {
         write_head(self.type_number, self.id, self.payload_len, out);
-        if !matches!(self.message, ServerMessage::Raw(_)) {
-            self.message.write_typed_payload(out);
-        }
-    }
-
-    /// The end of the envelope, which is encoded already and so need not be copied.
-    pub(crate) fn rest(&self) -> &'a Bytes {
-        static NOTHING: Bytes = Bytes::new();
-        match self.message {
-            ServerMessage::Raw(raw) => &raw.payload,
-            _ => &NOTHING,
+        if let Some(message) = self.typed {
+            message.write_typed_payload(out);
         }
     }
 
     pub(crate) fn to_bytes(&self) -> Bytes {
         let mut out = Vec::with_capacity(self.len);
         self.write_start(&mut out);
-        out.extend_from_slice(self.rest());
+        out.extend_from_slice(self.rest);
         out.into()
     }
 }
@@ -144,9 +157,6 @@ fn envelope_len(type_number: i32, id: &[u8], payload_len: usize) -> usize {
 /// Writes what `Envelope::encode` would, up to the payload's first byte.
 #[inline(always)]
 fn write_head(type_number: i32, id: &[u8], payload_len: usize, out: &mut Vec<u8>) {
-    const TYPE_KEY: u8 = 1 << 3;
-    const ID_KEY: u8 = 2 << 3 | 2;
-    const PAYLOAD_KEY: u8 = 3 << 3 | 2;
     write_key_and_varint(TYPE_KEY, type_number as usize, out);
     if !id.is_empty() {
         write_key_and_varint(ID_KEY, id.len(), out);
@@ -159,7 +169,8 @@ fn write_head(type_number: i32, id: &[u8], payload_len: usize, out: &mut Vec<u8>
 
 /// prost's own goes through `BufMut` byte by byte, which shows in the profile.
 #[inline(always)]
-fn write_key_and_varint(key: u8, value: usize, out: &mut Vec<u8>) {
+fn write_key_and_varint(key: Key, value: usize, out: &mut Vec<u8>) {
+    let key = key.0 as u8;
     match value {
         0..0x80 => out.extend_from_slice(&[key, value as u8]),
         0x80..0x4000 => out.extend_from_slice(&[key, value as u8 | 0x80, (value >> 7) as u8]),

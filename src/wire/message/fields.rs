@@ -4,7 +4,7 @@
 //! such a number to be ten bytes long, and so would find other fields behind it than we do.
 
 use prost::encoding::{WireType, decode_varint};
-use std::ops::Range;
+use std::{hint::cold_path, ops::Range};
 
 /// The bytes that 32 bits take as a varint.
 const MAX_VARINT32_BYTES: usize = 5;
@@ -40,8 +40,13 @@ impl Place {
 }
 
 /// A field's number and how its value is encoded.
-#[derive(Clone, Copy)]
-pub(super) struct Key(u32);
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Key(pub u32);
+
+/// The fields of an `Envelope`.
+pub(super) const TYPE_KEY: Key = Key(1 << 3 | WireType::Varint as u32);
+pub(super) const ID_KEY: Key = Key(2 << 3 | WireType::LengthDelimited as u32);
+pub(super) const PAYLOAD_KEY: Key = Key(3 << 3 | WireType::LengthDelimited as u32);
 
 impl Key {
     pub(super) fn number(self) -> u32 {
@@ -79,12 +84,12 @@ impl<'a> Fields<'a> {
     #[inline(always)]
     pub(super) fn int32(&mut self, key: Key) -> Result<i32, Malformed> {
         if !key.is(WireType::Varint) {
-            return Err(Malformed);
+            return malformed();
         }
         let value = self.next_varint()?;
         // Only a negative number is longer than five bytes, and then it has all ten.
         if value >> (7 * MAX_VARINT32_BYTES) != 0 && i32::try_from(value as i64).is_err() {
-            return Err(Malformed);
+            return malformed();
         }
         Ok(value as i32)
     }
@@ -102,7 +107,7 @@ impl<'a> Fields<'a> {
         if is_ascii(value) || str::from_utf8(value).is_ok() {
             Ok(self.place_of_last(value))
         } else {
-            Err(Malformed)
+            malformed()
         }
     }
 
@@ -115,10 +120,10 @@ impl<'a> Fields<'a> {
     #[inline(always)]
     fn next_slice(&mut self, key: Key) -> Result<&'a [u8], Malformed> {
         if !key.is(WireType::LengthDelimited) {
-            return Err(Malformed);
+            return malformed();
         }
         let len = usize::try_from(self.next_varint()?).map_err(|_| Malformed)?;
-        self.rest.split_off(..len).ok_or(Malformed)
+        self.rest.split_off(..len).map_or_else(malformed, Ok)
     }
 
     fn place_of_last(&self, value: &[u8]) -> Place {
@@ -138,6 +143,12 @@ impl<'a> Fields<'a> {
         self.rest = rest;
         Ok(value)
     }
+}
+
+#[inline(always)]
+fn malformed<T>() -> Result<T, Malformed> {
+    cold_path();
+    Err(Malformed)
 }
 
 /// The key at the start of `bytes`, and what follows it.

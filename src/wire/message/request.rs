@@ -1,6 +1,6 @@
 //! An incoming envelope, and where its answer goes.
 
-use super::fields::{Fields, Malformed, Place};
+use super::fields::{Fields, ID_KEY, Malformed, PAYLOAD_KEY, Place, TYPE_KEY};
 use crate::wire::proto::{Envelope, MessageType};
 use bytes::Bytes;
 use prost::Message;
@@ -138,10 +138,12 @@ fn locate_fields(envelope: &[u8]) -> Result<(i32, Place, Place), Malformed> {
     u32::try_from(envelope.len()).map_err(|_| Malformed)?;
     let mut fields = Fields::new(envelope);
     while let Some(key) = fields.next_key()? {
-        match key.number() {
-            1 => type_number = fields.int32(key)?,
-            2 => id = fields.text(key)?,
-            3 => payload = fields.bytes(key)?,
+        match key {
+            TYPE_KEY => type_number = fields.int32(key)?,
+            ID_KEY => id = fields.text(key)?,
+            PAYLOAD_KEY => payload = fields.bytes(key)?,
+            // One of those with another wire type.
+            _ if key.number() <= PAYLOAD_KEY.number() => return Err(Malformed),
             _ => fields.skip(key)?,
         }
     }
