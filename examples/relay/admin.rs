@@ -18,7 +18,6 @@ pub fn routes(server: &Server<Relay>, store: Store) -> Router {
         .route("/admin/users/{user}/disable", post(disable))
         .route("/admin/users/{user}/enable", post(enable))
         .route_layer(map_request_with_state(store.clone(), require_admin))
-        .route_service("/ws", server.service())
         .with_state((store, server.hub().clone()))
 }
 

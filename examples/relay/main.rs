@@ -67,7 +67,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
         server.shutdown().await;
         interrupted
     };
-    Ok(tokio::join!(server.serve_app(listener, admin::routes(&server, store)), stop).1?)
+    Ok(tokio::join!(server.serve_beside(listener, admin::routes(&server, store)), stop).1?)
 }
 
 #[cfg(feature = "nats")]

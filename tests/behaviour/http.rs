@@ -4,7 +4,8 @@ use crate::{
     client::{Client, Endpoint, upgrade_request},
     harness::{Front, Log, MS, Relay, SECOND, eventually, no_login},
 };
-use axum::{Router, routing::get};
+use axum::{Router, extract::ConnectInfo, routing::get};
+use std::net::SocketAddr;
 use tokio::{
     io::AsyncWriteExt,
     net::{TcpListener, TcpSocket},
@@ -75,6 +76,19 @@ async fn with_routes(relay: &Relay) -> Endpoint {
         .route("/never", get(std::future::pending::<()>));
     tokio::spawn(async move { server.serve_app(tcp, app).await });
     endpoint
+}
+
+#[tokio::test]
+async fn routes_beside_the_websocket_get_every_other_path_and_the_peers_address() {
+    let relay = Relay::new(no_login());
+    let (tcp, server) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), relay.server.clone());
+    let endpoint = Endpoint { address: tcp.local_addr().unwrap(), tls: None };
+    let whoami = async |ConnectInfo(peer): ConnectInfo<SocketAddr>| peer.ip().to_string();
+    tokio::spawn(async move { server.serve_beside(tcp, Router::new().fallback(whoami)).await });
+    assert_eq!(endpoint.http("GET /ws/more", &[]).await.body, "127.0.0.1");
+    assert_eq!(endpoint.http("GET /ws", &[]).await.status, 426);
+    let _client = endpoint.client().await;
+    assert_eq!(relay.server.hub().counts().connections, 1);
 }
 
 #[tokio::test]

@@ -33,7 +33,7 @@ pub async fn start() -> Endpoint {
         Server::new(unlimited().login_required(true).build().unwrap(), Relay(store.clone()));
     let tcp = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let endpoint = Endpoint { address: tcp.local_addr().unwrap(), tls: None };
-    tokio::spawn(async move { server.serve_app(tcp, admin::routes(&server, store)).await });
+    tokio::spawn(async move { server.serve_beside(tcp, admin::routes(&server, store)).await });
     endpoint
 }
 

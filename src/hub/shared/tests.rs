@@ -92,3 +92,21 @@ fn a_forwarded_push_earns_its_ack_in_any_order_of_fields() {
     }
     assert_eq!(take(&queue).news.unwrap().acks_due, 2);
 }
+
+#[test]
+fn forwarded_envelopes_count_and_keep_their_order_whether_framed_at_once_or_queued() {
+    let (queue, mut output) = (queue(), Output::default());
+    let forwarded = (0..).take_while(|_| queue.forward(&[0; 150], Kind::Reply).is_ok()).count();
+    assert_eq!(forwarded, 10, "what is framed counts towards the limit");
+    assert!(queue.report().held_bytes >= 10 * 150);
+    assert_eq!(queue.take(Waker::noop(), &mut output).messages, 10);
+    assert_eq!(queue.report().held_bytes, 0);
+
+    queue.forward(b"first", Kind::Reply).unwrap();
+    queue.push(&Bytes::from_static(b"second")).unwrap();
+    queue.forward(b"third!!", Kind::Reply).unwrap();
+    let mut framed = Output::default();
+    queue.take_own_replies(&mut framed);
+    assert_eq!(framed.len(), 2 + b"first".len(), "nothing overtakes what waits");
+    assert_eq!(take(&queue).messages, 3);
+}
