@@ -87,7 +87,7 @@ async fn count(work: Work, peer: Option<Peer>, file: &Path) -> u64 {
     let units = match work {
         Work::Echo { in_flight } => echoes(&start(), in_flight, folder).await,
         Work::Gateway { in_flight } => {
-            echoes(&Chain::start(launch, Proxy::Gateway, Setup::NoLogin).proxy, in_flight, folder)
+            echoes(&Chain::start(launch, Proxy::Gateway, Setup::Echoes).proxy, in_flight, folder)
                 .await
         }
         Work::Handshake => {

@@ -20,8 +20,8 @@ const MESSAGES: u32 = 30;
 /// Flooders and spinners end by themselves, even if this program is killed.
 const LONGEST_LIFE: Duration = Duration::from_secs(20);
 
-/// The polite clients' p99 in µs, beside a flood of messages of `flood_bytes` if given.
-pub async fn p99(server: &Server, flood_bytes: Option<usize>) -> f64 {
+/// The polite clients' latencies in µs, beside a flood of messages of `flood_bytes` if given.
+pub async fn latencies(server: &Server, flood_bytes: Option<usize>) -> Samples {
     let batch = Batch::posts(256, 1);
     let polite = Client::many(server.endpoint, CLIENTS as usize, &batch).await;
     // At idle priority, so that it takes the load's core only while no polite client needs it.
@@ -49,7 +49,7 @@ pub async fn p99(server: &Server, flood_bytes: Option<usize>) -> f64 {
     let latencies = Samples::of_micros(clients.join_all().await.concat());
     let flood_lasted = flooder.iter_mut().all(|flooder| flooder.0.try_wait().unwrap().is_none());
     assert!(flood_lasted);
-    latencies.quantile(0.99)
+    latencies
 }
 
 pub async fn flood(address: SocketAddr, bytes: usize) {

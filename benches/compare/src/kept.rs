@@ -2,9 +2,8 @@
 
 use crate::{
     jetstream::JetStream,
-    load::{MEASURED, WARM_UP},
-    process::{LOAD_CORE, Launch, Server, UNLIMITED, binary, pinned},
-    pushes::Phone,
+    process::{Launch, Server, UNLIMITED, binary},
+    pushes::{BYTES, Phone, cost_of_push, start_relay},
     samples::Samples,
     tables::{heading, paired},
     tls::Security::Plain,
@@ -12,13 +11,11 @@ use crate::{
 use futures_util::future::join_all;
 use std::{
     cell::Cell,
-    env,
     time::{Duration, Instant},
 };
 use tempfile::TempDir;
 use tokio::time::sleep;
 
-const BYTES: usize = 200;
 const MIB: f64 = (1 << 20) as f64;
 /// Longer than the gateway takes to commit.
 const COMMITTED: Duration = Duration::from_millis(100);
@@ -42,10 +39,7 @@ pub enum Keeping {
 
 impl Store {
     pub fn start(launch: Launch, keeping: Keeping) -> Self {
-        let mut relay = pinned(LOAD_CORE);
-        let relay =
-            Server::start(relay.arg(env::current_exe().unwrap()).arg("pushing-relay"), Plain);
-        let folder = TempDir::new().unwrap();
+        let (relay, folder) = (start_relay(), TempDir::new().unwrap());
         Self {
             gateway: gateway(launch, &relay, &folder, keeping),
             relay,
@@ -68,24 +62,8 @@ impl Store {
         }
     }
 
-    /// CPU µs for each push, when a hundred phones acknowledge each at once.
     async fn cost_of_live_push(&self) -> f64 {
-        let (mut phones, mut cost) = (join_all((0..100).map(|_| self.new_user())).await, 0.0);
-        for length in [WARM_UP, MEASURED] {
-            let (started, before) = (Instant::now(), self.gateway.cpu());
-            let pushes = join_all(phones.iter_mut().map(async |phone| {
-                let mut pushes = 0;
-                while started.elapsed() < length {
-                    let acks = phone.receive(1, BYTES).await;
-                    phone.acknowledge(acks).await;
-                    pushes += 1;
-                }
-                pushes
-            }));
-            let pushes: u32 = pushes.await.into_iter().sum();
-            cost = (self.gateway.cpu() - before).as_secs_f64() * 1e6 / f64::from(pushes);
-        }
-        cost
+        cost_of_push(&self.gateway, join_all((0..100).map(|_| self.new_user())).await).await
     }
 
     /// The MiB that reach the disk in an hour of `each_second`.

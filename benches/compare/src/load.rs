@@ -80,14 +80,9 @@ impl Client {
             assert_ne!(socket.read_buf(&mut input).await.unwrap(), 0);
         }
         assert!(input.starts_with(b"HTTP/1.1 101"));
-        let mut client = Self { socket, start: input.len(), input };
-        if server.needs_login {
-            client.log_in("").await;
-        }
-        client
+        Self { socket, start: input.len(), input }
     }
 
-    /// Without a name, the echo server makes each connection a user of its own.
     pub async fn log_in(&mut self, name: &str) {
         self.socket.write_all(&frames::binary(&frames::login("login", name))).await.unwrap();
         self.socket.flush().await.unwrap();

@@ -35,7 +35,6 @@ pub enum Launch<'a> {
 pub struct Endpoint {
     pub address: SocketAddr,
     pub security: Security,
-    pub needs_login: bool,
 }
 
 pub struct Server {
@@ -45,7 +44,7 @@ pub struct Server {
 
 impl Endpoint {
     pub fn new(address: SocketAddr, security: Security) -> Self {
-        Self { address, security, needs_login: false }
+        Self { address, security }
     }
 }
 

@@ -1,7 +1,8 @@
-//! sovereign-gateway beside nginx, each in front of the same echo server.
+//! sovereign-gateway beside nginx, each in front of the same server.
 
 use crate::{
     process::{Endpoint, LOAD_CORE, Launch, SERVER_CORE, Server, UNLIMITED, binary, pinned},
+    pushes::start_relay,
     tls::Security::Plain,
 };
 use std::{
@@ -20,15 +21,15 @@ pub enum Proxy {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Setup {
-    NoLogin,
-    /// Every client logs in, and the gateway has the README's flags for the Go relay.
-    Redelivery,
+    Echoes,
+    /// The relay of `pushes.rs`, and a gateway with the README's flags for the Go relay.
+    KeptPushes,
 }
 
 /// Dropping it stops both servers.
 pub struct Chain {
     pub proxy: Server,
-    _upstream: Server,
+    pub upstream: Server,
     _folder: TempDir,
 }
 
@@ -36,20 +37,20 @@ impl Chain {
     /// The proxy has the server's core to itself.
     pub fn start(launch: Launch, proxy: Proxy, setup: Setup) -> Self {
         let flags = [["--listen", "127.0.0.1:0", "--workers", "1"], UNLIMITED].concat();
-        let mut upstream = pinned(LOAD_CORE);
-        upstream.arg(binary("sovereign-echo")).args(&flags);
-        if setup == Setup::Redelivery {
-            upstream.args(["--login", "any"]);
-        }
-        let upstream = Server::start(&mut upstream, Plain);
+        let upstream = match setup {
+            Setup::Echoes => {
+                Server::start(pinned(LOAD_CORE).arg(binary("sovereign-echo")).args(&flags), Plain)
+            }
+            Setup::KeptPushes => start_relay(),
+        };
         let (address, folder) = (upstream.endpoint.address, TempDir::new().unwrap());
-        let mut proxy = match proxy {
+        let proxy = match proxy {
             Proxy::Gateway => {
                 let mut command = launch.command(binary("sovereign-gateway"));
                 command.args(&flags).args(["--metrics", "127.0.0.1:0"]);
                 match setup {
-                    Setup::NoLogin => command.args(["--login", "none"]),
-                    Setup::Redelivery => command
+                    Setup::Echoes => command.args(["--login", "none"]),
+                    Setup::KeptPushes => command
                         .args(["--redeliver", "7d", "--one-socket-per-user", "--state-file"])
                         .arg(folder.path().join("state.db")),
                 };
@@ -57,8 +58,7 @@ impl Chain {
             }
             Proxy::Nginx => nginx(upstream.endpoint, &folder),
         };
-        proxy.endpoint.needs_login = setup == Setup::Redelivery;
-        Self { proxy, _upstream: upstream, _folder: folder }
+        Self { proxy, upstream, _folder: folder }
     }
 }
 

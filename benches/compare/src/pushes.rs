@@ -1,12 +1,30 @@
 //! A relay that pushes as many messages as a client asks for, and the phone that asks.
 
-use crate::{frames, listen::listen, load::Client, process::Endpoint};
-use futures_util::{SinkExt, StreamExt};
+use crate::{
+    frames,
+    listen::listen,
+    load::{Client, MEASURED, WARM_UP},
+    process::{Endpoint, LOAD_CORE, Server, pinned},
+    tls::Security::Plain,
+};
+use futures_util::{SinkExt, StreamExt, future::join_all};
 use prost::Message;
 use sovereign_envelope::proto::{self, Envelope, MessageType};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{
+    env,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Instant,
+};
 use tokio::{io::AsyncWriteExt, net::TcpStream};
 use tokio_tungstenite::tungstenite::{self, Error};
+
+/// The size of a usual message.
+pub const BYTES: usize = 200;
+
+/// Runs [`serve`] on the load's core.
+pub fn start_relay() -> Server {
+    Server::start(pinned(LOAD_CORE).arg(env::current_exe().unwrap()).arg("pushing-relay"), Plain)
+}
 
 pub async fn serve() {
     let listener = listen();
@@ -89,4 +107,24 @@ impl Phone {
         self.0.socket.write_all(&frames::binary(&ping)).await.unwrap();
         assert_eq!(Envelope::decode(self.0.message().await).unwrap().r#type(), MessageType::Pong);
     }
+}
+
+/// The proxy's CPU µs for each push, when every phone acknowledges one at once and asks for the next.
+pub async fn cost_of_push(proxy: &Server, mut phones: Vec<Phone>) -> f64 {
+    let mut cost = 0.0;
+    for length in [WARM_UP, MEASURED] {
+        let (started, before) = (Instant::now(), proxy.cpu());
+        let pushes = join_all(phones.iter_mut().map(async |phone| {
+            let mut pushes = 0;
+            while started.elapsed() < length {
+                let acks = phone.receive(1, BYTES).await;
+                phone.acknowledge(acks).await;
+                pushes += 1;
+            }
+            pushes
+        }));
+        let pushes: u32 = pushes.await.into_iter().sum();
+        cost = (proxy.cpu() - before).as_secs_f64() * 1e6 / f64::from(pushes);
+    }
+    cost
 }

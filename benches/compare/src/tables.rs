@@ -2,14 +2,16 @@
 
 use crate::{
     chart, fan_out,
-    interference::p99,
+    interference::latencies,
     load::{Batch, Client, handshake_cost, saturate},
     peers::Peer,
     process::{Launch::Native, RealTime, Server, UNLIMITED, name},
     proxies::{Chain, Proxy, Setup},
+    pushes::{Phone, cost_of_push},
     samples::Samples,
     tls::Security::{self, Plain, Tls},
 };
+use futures_util::future::join_all;
 use std::{path::Path, time::Duration};
 
 /// A label, the body's bytes, the messages in flight, and whether over TLS.
@@ -23,6 +25,8 @@ const WORKS: [(&str, usize, usize, Security); 5] = [
 
 /// The allocator takes a moment to give back what the handshakes used.
 const MEMORY_RETURN: Duration = Duration::from_secs(2);
+
+const PROXIES: [Proxy; 2] = [Proxy::Gateway, Proxy::Nginx];
 
 /// `None` is ours. The raw peers follow it, and the one that checks is last.
 const CONTESTANTS: [Option<Peer>; 5] = [
@@ -156,8 +160,9 @@ pub async fn interference(rounds: usize) {
         ("floods, and is served", &UNLIMITED, Some(256)),
         ("streams messages of 1 MiB", &[], Some(1 << 20)),
     ];
-    let latency =
-        async |&(_, limits, bytes): &_| p99(&Server::ours(Native, limits, Plain), bytes).await;
+    let latency = async |&(_, limits, bytes): &_| {
+        latencies(&Server::ours(Native, limits, Plain), bytes).await.quantile(0.99)
+    };
     let with_priority = paired(rounds, &cases, latency).await;
     drop(real_time);
     let without = paired(rounds, &cases, latency).await;
@@ -190,29 +195,28 @@ pub async fn scale(rounds: usize) {
 pub async fn fan_out(rounds: usize) {
     const PEER: Peer = Peer::TokioWebsocketsBroadcast;
     heading(&["1,000 recipients per CPU second", "ours", &name(PEER), "ours ÷ the peer"]);
-    for members in [25, 256] {
-        let speeds = paired(rounds, &[None, Some(PEER)], async |&who| {
-            let server = match who {
-                None => Server::role(Native, &["group-relay"], Plain),
-                Some(peer) => Server::peer(Native, peer, Plain),
-            };
-            1e3 / fan_out::measure(&server, members).await
-        })
-        .await;
-        let [ours, peer] = &speeds[..] else { unreachable!() };
-        println!(
-            "| a group of {members} | {:.1} | {:.1} | {} |",
-            ours.median(),
-            peer.median(),
-            ours.over(peer)
-        );
-    }
+    // In a much smaller group the server waits between posts, and the cost of its waking drowns the rest.
+    let members = 256;
+    let speeds = paired(rounds, &[None, Some(PEER)], async |&who| {
+        let server = match who {
+            None => Server::role(Native, &["group-relay"], Plain),
+            Some(peer) => Server::peer(Native, peer, Plain),
+        };
+        1e3 / fan_out::measure(&server, members).await
+    })
+    .await;
+    let [ours, peer] = &speeds[..] else { unreachable!() };
+    println!(
+        "| a group of {members} | {:.1} | {:.1} | {} |",
+        ours.median(),
+        peer.median(),
+        ours.over(peer)
+    );
 }
 
 pub async fn gateway(rounds: usize) {
     const CLIENTS: usize = 5_000;
-    const PROXIES: [Proxy; 2] = [Proxy::Gateway, Proxy::Nginx];
-    heading(&["in front of sovereign-echo", "sovereign-gateway", "nginx", "ours ÷ nginx"]);
+    heading(&["in front of a server", "sovereign-gateway", "nginx", "ours ÷ nginx"]);
     let row = |what: &str, costs: Vec<Samples>| {
         println!(
             "| {what} | {:.1} | {:.1} | {} |",
@@ -221,24 +225,33 @@ pub async fn gateway(rounds: usize) {
             costs[0].over(&costs[1])
         );
     };
-    for (work, bytes, in_flight, setup) in [
-        ("256 B", 256, 1, Setup::NoLogin),
-        ("256 B, logged in and with redelivery", 256, 1, Setup::Redelivery),
-        ("256 B, 16 in flight", 256, 16, Setup::NoLogin),
-        ("16 KiB", 16 * 1024, 1, Setup::NoLogin),
-    ] {
+    for (work, bytes, in_flight) in
+        [("256 B", 256, 1), ("256 B, 16 in flight", 256, 16), ("16 KiB", 16 * 1024, 1)]
+    {
         let batch = Batch::posts(bytes, in_flight);
         let cost = async |&proxy: &_| {
-            saturate(&Chain::start(Native, proxy, setup).proxy, 100, &batch).await
+            saturate(&Chain::start(Native, proxy, Setup::Echoes).proxy, 100, &batch).await
         };
         row(
             &format!("CPU µs for a message and its echo: {work}"),
             paired(rounds, &PROXIES, cost).await,
         );
     }
+    let cost = async |&proxy: &_| {
+        let chain = Chain::start(Native, proxy, Setup::KeptPushes);
+        let phones = (0..100).map(|user| Phone::log_in(chain.proxy.endpoint, user));
+        cost_of_push(&chain.proxy, join_all(phones).await).await
+    };
+    row(
+        "CPU µs for a push of 200 B that is kept, its request and its ack",
+        paired(rounds, &PROXIES, cost).await,
+    );
+    for (share, delays) in added_latency(rounds).await {
+        println!("| µs added to a round trip, {share} | {:.0} | {:.0} | |", delays[0], delays[1]);
+    }
     for (work, bytes) in [("256 B", 256), ("60 KB", 60_000)] {
         let cost = async |&proxy: &_| {
-            let chain = Chain::start(Native, proxy, Setup::NoLogin);
+            let chain = Chain::start(Native, proxy, Setup::Echoes);
             let before = chain.proxy.rss_kib();
             let _idle = Client::many(chain.proxy.endpoint, CLIENTS, &Batch::posts(bytes, 1)).await;
             tokio::time::sleep(MEMORY_RETURN).await;
@@ -249,4 +262,19 @@ pub async fn gateway(rounds: usize) {
             paired(1, &PROXIES, cost).await,
         );
     }
+}
+
+/// For each proxy: a quantile of the round trips through it, less that of those straight to its upstream.
+async fn added_latency(rounds: usize) -> [(&'static str, [Samples; 2]); 2] {
+    let (mut medians, mut tails) = <([Samples; 2], [Samples; 2])>::default();
+    for round in 0..rounds {
+        for index in [round % 2, 1 - round % 2] {
+            let chain = Chain::start(Native, PROXIES[index], Setup::Echoes);
+            let direct = latencies(&chain.upstream, None).await;
+            let through = latencies(&chain.proxy, None).await;
+            medians[index].0.push(through.median() - direct.median());
+            tails[index].0.push(through.quantile(0.99) - direct.quantile(0.99));
+        }
+    }
+    [("median", medians), ("p99", tails)]
 }
