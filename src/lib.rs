@@ -127,10 +127,13 @@ pub use wire::message::{CheckedMessage, ClientMessage, RawMessage, SendError, Se
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
+    #[cfg(feature = "client")]
+    pub use crate::net::dial::{Answer, try_handshake};
     pub use crate::{
+        hub::monitor::BeatsOnDemand,
         net::transport::{Arrival, Event, Fault, Limits, Role, Transport, Waste},
         protocol::{Incoming, PEEK_BYTES, Protocol, Verdict},
-        wire::message::{Closing, Peek, ReplyTo, Request, encode, encode_error},
+        wire::message::{Closing, Peek, ReplyTo, Request, encode, encode_error, text_field},
     };
 }
 

@@ -5,7 +5,7 @@ mod cluster;
 #[cfg(feature = "nats")]
 mod membership;
 mod moderation;
-mod monitor;
+pub(crate) mod monitor;
 mod push;
 mod registration;
 pub(crate) mod registry;

@@ -5,7 +5,10 @@
 use super::Hub;
 use crate::{hub::registry::Registry, runtime::time::BEAT_INTERVAL};
 use parking_lot::Mutex;
-use std::{sync::Arc, time::SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 #[derive(Debug)]
 pub(super) struct Monitor {
@@ -29,6 +32,13 @@ struct Running(Option<Arc<Monitor>>);
 impl Monitor {
     pub(super) fn new(registry: Arc<Registry>) -> Arc<Self> {
         Arc::new(Self { registry, state: Mutex::default() })
+    }
+
+    /// Returns how soon it is due again.
+    fn beat(&self) -> Duration {
+        self.registry.context.clock.beat();
+        self.registry.follow_calendar(SystemTime::now());
+        BEAT_INTERVAL.min(self.registry.reclaim_memory())
     }
 
     fn stop(&self, state: &mut State) {
@@ -58,9 +68,7 @@ impl Running {
         let mut wait = BEAT_INTERVAL;
         while let Some(monitor) = &self.0 {
             tokio::time::sleep(wait).await;
-            monitor.registry.context.clock.beat();
-            monitor.registry.follow_calendar(SystemTime::now());
-            wait = BEAT_INTERVAL.min(monitor.registry.reclaim_memory());
+            wait = monitor.beat();
             let mut state = monitor.state.lock();
             if state.guards == 0 {
                 monitor.stop(&mut state);
@@ -82,5 +90,29 @@ impl Drop for Running {
 impl Drop for MonitorGuard {
     fn drop(&mut self) {
         self.0.state.lock().guards -= 1;
+    }
+}
+
+/// Stands in for the task under a simulated clock, where most of the work would be beats that find nothing.
+#[cfg(feature = "internals")]
+#[derive(Debug)]
+pub struct BeatsOnDemand(Arc<Monitor>);
+
+#[cfg(feature = "internals")]
+impl BeatsOnDemand {
+    /// Call it before the hub has a client.
+    pub fn new(hub: &Hub) -> Self {
+        hub.0.monitor.state.lock().running = true;
+        Self(hub.0.monitor.clone())
+    }
+
+    /// Beats now and once more, so that a jump of the clock between the two is a pause.
+    pub fn beat_twice(&self) {
+        let (monitor, interval) = (self.0.clone(), tokio::time::sleep(self.0.beat()));
+        tokio::spawn(async move {
+            interval.await;
+            monitor.beat();
+            monitor.registry.context.clock.stop_beating();
+        });
     }
 }

@@ -11,7 +11,7 @@ mod transcript;
 use frames::{CLOSE, FIN, PING, TEXT, binary, frame};
 use libfuzzer_sys::fuzz_target;
 use relay::{Relay, SESSION, USER};
-use sovereign_envelope::{Config, Rate, RawMessage, Server, UserId};
+use sovereign_envelope::{Config, Rate, RawMessage, Server, UserId, internals::BeatsOnDemand};
 use std::time::Duration;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, DuplexStream, ReadHalf, duplex, split},
@@ -61,6 +61,7 @@ async fn run(capacity: usize, pace: Option<Duration>, steps: &[[u8; 2]]) {
     let relay = Relay::new();
     let server = Server::new(config(pace), relay.clone());
     let (hub, (ours, theirs)) = (server.hub(), duplex(capacity));
+    let monitor = BeatsOnDemand::new(hub);
     let (from_server, mut to_server) = split(ours);
     let serving = server.clone();
     let actor = tokio::spawn(async move { serving.serve_upgraded(theirs, None, ()).await });
@@ -130,7 +131,10 @@ async fn run(capacity: usize, pace: Option<Duration>, steps: &[[u8; 2]]) {
                 tokio::spawn(async move { server.shutdown().await });
             }
             // The whole server stands still.
-            20 => advance(Duration::from_millis(200) * argument.into()).await,
+            20 => {
+                monitor.beat_twice();
+                advance(Duration::from_millis(200) * argument.into()).await;
+            }
             _ => tokio::task::yield_now().await,
         }
         if !holds_back {

@@ -1,6 +1,7 @@
 //! Checks the order of what the server sends.
 
 use crate::{LIMIT, frames};
+use bytes::{Bytes, BytesMut};
 use prost::Message;
 use sovereign_envelope::{
     ErrorCode,
@@ -11,7 +12,7 @@ use tungstenite::protocol::frame::FrameHeader;
 
 #[derive(Default)]
 pub struct Transcript {
-    pub unparsed: Vec<u8>,
+    pub unparsed: BytesMut,
     last: Last,
     saw_fatal_error: bool,
     answered: HashSet<String>,
@@ -41,7 +42,7 @@ impl Transcript {
             if self.unparsed.len() < start + len as usize {
                 return;
             }
-            let payload: Vec<_> = self.unparsed.drain(..start + len as usize).skip(start).collect();
+            let payload = self.unparsed.split_to(start + len as usize).freeze().slice(start..);
             self.last = match header.opcode.into() {
                 frames::CLOSE => {
                     self.close(u16::from_be_bytes(*payload.first_chunk().unwrap_or(&[0, 0])))
@@ -49,7 +50,7 @@ impl Transcript {
                 _ if matches!(self.last, Last::FatalError(_)) => {
                     panic!("no Close after a fatal error")
                 }
-                frames::BINARY => self.envelope(&payload),
+                frames::BINARY => self.envelope(payload),
                 frames::PONG => Last::Ordinary,
                 opcode => panic!("a frame with opcode {opcode}"),
             };
@@ -61,7 +62,7 @@ impl Transcript {
         assert!(self.last == Last::Close || ever_stalled, "ended after {:?}", self.last);
     }
 
-    fn envelope(&mut self, bytes: &[u8]) -> Last {
+    fn envelope(&mut self, bytes: Bytes) -> Last {
         assert!(bytes.len() <= LIMIT);
         let envelope = Envelope::decode(bytes).unwrap();
         let id = &envelope.request_id;
