@@ -66,6 +66,10 @@ fn judge(protocol: &mut Protocol, message: &[u8]) -> Outcome {
             Ok(checked) => {
                 if let ClientMessage::MessageSend(send) = checked.decode() {
                     assert_eq!(checked.conversation_id(), Some(&*send.conversation_id));
+                    assert_eq!(
+                        checked.conversation_id_bytes(),
+                        Some(send.conversation_id.as_bytes())
+                    );
                 }
                 assert_eq!(request.payload(), Envelope::decode(message).unwrap().payload);
                 return Outcome::Handled(request.type_number, request.id().into());

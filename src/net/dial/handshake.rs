@@ -143,3 +143,28 @@ impl fmt::Debug for Refusal {
         f.debug_struct("Refusal").field("status", &self.response.status()).finish_non_exhaustive()
     }
 }
+
+/// What a fuzzer is shown of a handshake.
+#[cfg(feature = "internals")]
+#[derive(Debug)]
+pub enum Answer {
+    /// The WebSocket is open, and these bytes were read beyond the answer.
+    Upgraded(Vec<u8>),
+    /// The status, and the start of the body.
+    Refused(u16, Vec<u8>),
+    /// The answer was none that a client may accept.
+    Failed,
+}
+
+/// Shakes hands on `socket`, and reads all of a refusal that the gateway or the client would.
+#[cfg(feature = "internals")]
+pub async fn try_handshake(socket: impl Socket) -> Answer {
+    match shake_hands(Box::new(socket), PathAndQuery::from_static("/ws"), HeaderMap::new()).await {
+        Ok((stream, _)) => Answer::Upgraded(stream.early),
+        Err(HandshakeError::Refused(mut refusal)) => {
+            std::hint::black_box(refusal.retry_after());
+            Answer::Refused(refusal.response.status().as_u16(), refusal.body().await)
+        }
+        Err(_) => Answer::Failed,
+    }
+}

@@ -4,6 +4,8 @@ mod handshake;
 mod resolver;
 mod url;
 
+#[cfg(feature = "internals")]
+pub use handshake::{Answer, try_handshake};
 pub(crate) use handshake::{HandshakeError, Refusal, shake_hands};
 pub(crate) use url::Url;
 

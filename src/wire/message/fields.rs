@@ -211,8 +211,8 @@ pub(crate) fn is_unambiguous(message: &[u8]) -> bool {
 }
 
 /// The value of a text field, as prost would read it. `None` if it is missing or the message is malformed.
-#[cfg(feature = "cli")]
-pub(crate) fn text_field(message: &[u8], number: u32) -> Option<&[u8]> {
+#[cfg(any(feature = "cli", feature = "internals"))]
+pub fn text_field(message: &[u8], number: u32) -> Option<&[u8]> {
     let (mut fields, mut place) = (Fields::new(message), None);
     while let Some(key) = fields.next_key().ok()? {
         if key.number() == number {

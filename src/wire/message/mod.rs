@@ -13,8 +13,8 @@ pub(crate) use closing::{banned, unavailable};
 pub(crate) use encode::Outgoing;
 pub use encode::{SendError, encode, encode_error};
 pub(crate) use fields::is_unambiguous;
-#[cfg(feature = "cli")]
-pub(crate) use fields::text_field;
+#[cfg(any(feature = "cli", feature = "internals"))]
+pub use fields::text_field;
 pub use request::{Peek, ReplyTo, Request};
 
 use crate::wire::proto::{self, MessageType};

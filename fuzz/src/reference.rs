@@ -3,7 +3,10 @@
 use crate::{ANNOUNCED_BYTES, HEAD_BYTES};
 use bytes::Bytes;
 use sovereign_envelope::{CloseCode, internals::Event};
-use std::io::{self, Cursor};
+use std::{
+    array,
+    io::{self, Cursor},
+};
 use tungstenite::{
     Error, Message, WebSocket,
     error::ProtocolError,
@@ -11,22 +14,24 @@ use tungstenite::{
 };
 
 /// What plain tungstenite makes of a stream.
-#[derive(Default)]
 pub struct Reference {
+    pub stream: Bytes,
+    pub role: Role,
+    pub limit: usize,
     /// Each with the head that an oversized one must have.
     pub events: Vec<(Event, Bytes)>,
     pub written: Vec<u8>,
     pub failed: bool,
 }
 
-pub fn reference(stream: &[u8], role: Role, limit: usize) -> Reference {
+pub fn reference(stream: Vec<u8>, role: Role, limit: usize) -> Reference {
     let config = WebSocketConfig::default()
         .read_buffer_size(4096)
         .max_message_size(None)
         .max_frame_size(Some(ANNOUNCED_BYTES));
-    let mut socket = WebSocket::from_raw_socket(Plain(stream, Vec::new()), role, Some(config));
-    let mut seen = Reference::default();
-    loop {
+    let mut socket = WebSocket::from_raw_socket(Plain(&stream, Vec::new()), role, Some(config));
+    let mut events = Vec::new();
+    let failed = loop {
         let event = match socket.read() {
             Ok(Message::Binary(payload)) if payload.len() > limit => {
                 (Event::Oversized, payload.slice(..payload.len().min(HEAD_BYTES)))
@@ -43,11 +48,11 @@ pub fn reference(stream: &[u8], role: Role, limit: usize) -> Reference {
                     None => (None, String::new()),
                 };
                 // This is what it makes of a code that a Close frame may not carry.
-                seen.failed = reason == "Protocol violation";
-                if !seen.failed {
-                    seen.events.push((Event::Close(code, reason), Bytes::new()));
+                if reason == "Protocol violation" {
+                    break true;
                 }
-                break;
+                events.push((Event::Close(code, reason), Bytes::new()));
+                break false;
             }
             Ok(Message::Ping(payload)) => {
                 socket.flush().unwrap();
@@ -56,14 +61,13 @@ pub fn reference(stream: &[u8], role: Role, limit: usize) -> Reference {
             Ok(Message::Pong(payload)) => (Event::Pong(payload), Bytes::new()),
             Ok(Message::Frame(_)) => continue,
             Err(end) => {
-                seen.failed =
-                    !matches!(end, Error::Protocol(ProtocolError::ResetWithoutClosingHandshake));
-                break;
+                break !matches!(end, Error::Protocol(ProtocolError::ResetWithoutClosingHandshake));
             }
         };
-        seen.events.push(event);
-    }
-    Reference { written: socket.into_inner().1, ..seen }
+        events.push(event);
+    };
+    let written = socket.into_inner().1;
+    Reference { stream: stream.into(), role, limit, events, written, failed }
 }
 
 /// The same frames as a server would send them. From one that has no mask on, the bytes stay as they are.
@@ -76,10 +80,20 @@ pub fn without_masks(mut stream: &[u8]) -> Vec<u8> {
         let rest = &stream[cursor.position() as usize..];
         let payload = &rest[..len.min(rest.len() as u64) as usize];
         header.format(len, &mut plain).unwrap();
-        plain.extend(payload.iter().zip(mask.iter().cycle()).map(|(byte, mask)| byte ^ mask));
+        let start = plain.len();
+        plain.extend_from_slice(payload);
+        // The fuzzer traces each turn of a loop, so this one takes few.
+        let (blocks, last) = plain[start..].as_chunks_mut::<64>();
+        for block in blocks {
+            *block = array::from_fn(|index| block[index] ^ mask[index % 4]);
+        }
+        for (index, byte) in last.iter_mut().enumerate() {
+            *byte ^= mask[index % 4];
+        }
         stream = &rest[payload.len()..];
     }
-    [&plain, stream].concat()
+    plain.extend_from_slice(stream);
+    plain
 }
 
 pub fn ends_mid_frame(stream: &[u8]) -> bool {
