@@ -109,7 +109,8 @@ impl CloseState {
         self.order.is_none_or(CloseOrder::takes_replies)
     }
 
-    /// The first order says why, unless it is still waiting for replies when a sanction comes.
+    /// The first order says why, unless it is still waiting for replies when a sanction comes, or
+    /// when one of them finds no room: its fatal error would say that all had been answered.
     /// Returns whether the client is told of this one.
     pub(super) fn give(
         &mut self,
@@ -118,14 +119,17 @@ impl CloseState {
         severity: Severity,
         farewell: impl FnOnce() -> Farewell,
     ) -> bool {
-        let order = CloseOrder { reason, code, severity };
-        let is_told =
-            self.order.is_none_or(|first| first.takes_replies() && order.discards_input());
+        let loses_reply = reason == DisconnectReason::SlowReader && self.farewell.is_some();
+        let overrules = severity.0 >= Inbound::Discard || loses_reply;
+        let is_told = self.order.is_none_or(|first| first.takes_replies() && overrules);
         if is_told {
+            let severity = self.order.map_or(severity, |first| first.severity);
+            let order = CloseOrder { reason, code, severity };
             let farewell = farewell();
             let has_words = farewell.error.is_some() || farewell.text.is_some();
             (self.order, self.farewell) = (Some(order), has_words.then(|| Box::new(farewell)));
         }
+        self.raise(severity);
         is_told
     }
 

@@ -125,7 +125,6 @@ impl SharedConnection {
             }
         });
         state.identity.attach(None);
-        state.close.raise(severity);
         self.announce(state, before);
         if before.is_none() {
             self.room.notify_waiters();

@@ -110,3 +110,14 @@ fn forwarded_envelopes_count_and_keep_their_order_whether_framed_at_once_or_queu
     assert_eq!(framed.len(), 2 + b"first".len(), "nothing overtakes what waits");
     assert_eq!(take(&queue).messages, 3);
 }
+
+#[test]
+fn a_reply_that_is_lost_in_a_shutdown_turns_its_error_into_1008() {
+    let queue = queue();
+    queue.close(Closing::fatal(DisconnectReason::Shutdown, ErrorCode::SERVICE_UNAVAILABLE));
+    let replies = (0..).take_while(|_| queue.reply(&message(), b"", Caller::Elsewhere).is_ok());
+    let (replies, update) = (replies.count(), take(&queue));
+    let order = update.news.unwrap().close.unwrap();
+    assert_eq!((update.messages, order.code), (replies, Some(CloseCode::SLOW_READER)));
+    assert!(order.waives_pace() && !order.discards_input());
+}
