@@ -26,7 +26,17 @@ pub fn header(first: u8, len: u64) -> Vec<u8> {
 
 pub fn frame(first: u8, payload: &[u8]) -> Vec<u8> {
     let mut bytes = header(first, payload.len() as u64);
-    bytes.extend(payload.iter().zip(MASK.iter().cycle()).map(|(byte, mask)| byte ^ mask));
+    let start = bytes.len();
+    bytes.extend_from_slice(payload);
+    // In wide steps, because the tests send megabytes and are not optimised.
+    let (blocks, rest) = bytes[start..].as_chunks_mut();
+    let mask = u128::from(u32::from_ne_bytes(MASK)) * (u128::MAX / u128::from(u32::MAX));
+    for block in blocks {
+        *block = (u128::from_ne_bytes(*block) ^ mask).to_ne_bytes();
+    }
+    for (byte, mask) in rest.iter_mut().zip(MASK.iter().cycle()) {
+        *byte ^= mask;
+    }
     bytes
 }
 
