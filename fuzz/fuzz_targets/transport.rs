@@ -18,6 +18,9 @@ use std::sync::LazyLock;
 const PADDING_BYTES: usize = 400 * 1024;
 const _: () = assert!(PADDING_BYTES > MAX_HEAP_BYTES);
 
+/// Repeated, these two bytes are a text, or a server's fragments of 124 bytes. Zeros are empty fragments.
+const FRAGMENTS: [u8; 2] = [0, 124];
+
 /// The next connections on this thread get the spare buffers, and must find nothing in them.
 static NEXT_CONNECTIONS: LazyLock<[Reference; 2]> = LazyLock::new(|| {
     [5, 2100].map(|size| reference(frames::binary(&vec![1; size]), Role::Server, size))
@@ -33,14 +36,13 @@ fuzz_target!(|input: &[u8]| {
         248.. => 12_000,
     };
     let (padding, scale) = match padding {
-        255 => (PADDING_BYTES, 256),
-        254 => (10_000, 16),
-        253 => (17_000, 256),
-        _ => (0, 1),
+        255 => (FRAGMENTS.repeat(PADDING_BYTES / 2), 256),
+        254 => (vec![0; 10_000], 16),
+        253 => (FRAGMENTS.repeat(17_000 / 2), 256),
+        _ => (Vec::new(), 1),
     };
     let chunks = chunks.map(|size| (usize::from(size) + 1) * scale);
-    let mut stream = stream.to_vec();
-    stream.resize(stream.len() + padding, 0);
+    let stream = [stream, &padding].concat();
     compare(&reference(without_masks(&stream), Role::Client, limit), 0, chunks);
     compare(&reference(stream, Role::Server, limit), 0, chunks);
     for next in &*NEXT_CONNECTIONS {
