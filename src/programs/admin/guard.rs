@@ -2,7 +2,10 @@
 
 use crate::{
     Error, ErrorCode,
-    programs::{Failure, settings::file::read_text},
+    programs::{
+        Failure,
+        settings::file::{is_read_once, read_text},
+    },
 };
 use http::{
     HeaderMap,
@@ -39,10 +42,10 @@ impl Guard {
         Ok(Self::Token { file: path.into(), hash: Mutex::new(read_token(path)?) })
     }
 
-    /// Reads the token again. A pipe can be read only once.
+    /// Reads the token again.
     pub(in crate::programs) fn reload(&self) -> Result<(), Failure> {
         if let Self::Token { file, hash } = self
-            && (file.is_file() || !file.exists())
+            && !is_read_once(file)
         {
             *hash.lock() = read_token(file)?;
         }

@@ -4,7 +4,10 @@ use super::problems::{Kind, Problems};
 use crate::{
     Tls,
     net::tls::Validity,
-    programs::{Failure, settings::ServerFlags},
+    programs::{
+        Failure,
+        settings::{ServerFlags, file::is_read_once},
+    },
 };
 use httpdate::fmt_http_date;
 use parking_lot::Mutex;
@@ -109,7 +112,6 @@ impl Certificate {
     }
 }
 
-/// A pipe can be read only once, so it is left alone.
 fn read(paths: &[PathBuf; 2]) -> Contents {
-    paths.each_ref().map(|path| if path.is_file() { fs::read(path).ok() } else { None })
+    paths.each_ref().map(|path| if is_read_once(path) { None } else { fs::read(path).ok() })
 }

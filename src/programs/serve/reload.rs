@@ -10,7 +10,7 @@ use crate::{
             certificate::Certificate,
             problems::{Kind, Problems},
         },
-        settings::Settings,
+        settings::{Settings, file::is_read_once},
     },
 };
 use std::sync::Arc;
@@ -52,8 +52,7 @@ impl<P: Program> Loaded<P> {
 
     /// Applies all that has changed in the file, or nothing.
     fn reload_settings(&self, hub: &Hub) -> Result<(), Failure> {
-        // A pipe has been read already, and would look like an empty file.
-        if self.settings.sources.file().is_none_or(|path| path.exists() && !path.is_file()) {
+        if self.settings.sources.file().is_none_or(is_read_once) {
             return Ok(());
         }
         let config = P::config(&self.settings.read_again()?)?;

@@ -32,3 +32,8 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     text.filter(|text| !text.contains('\0'))
         .ok_or_else(|| "cannot be read; save it as UTF-8".into())
 }
+
+/// True for a pipe, such as the shell's `<(…)`. Read again, it would look like an empty file.
+pub(crate) fn is_read_once(path: &Path) -> bool {
+    path.exists() && !path.is_file()
+}
