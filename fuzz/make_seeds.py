@@ -67,6 +67,9 @@ SEEDS = {
     "upstream": {
         "upgraded": answer(*UPGRADE, "Sec-WebSocket-Protocol: sovereign.v1", rest=b"\x82\x03one\x89\x00\x88\x02\x03\xe8"),
         "fragments": answer(*UPGRADE, rest=b"\x02\x0f" + b"a" * 15 + b"\x80\x0f" + b"b" * 15 + b"\x81\x02hi"),
+        "extension": answer(*UPGRADE, "Sec-WebSocket-Extensions: permessage-deflate"),
+        "other-protocol": answer(*UPGRADE, "Sec-WebSocket-Protocol: sovereign.v2"),
+        "twice": answer(*UPGRADE, *UPGRADE),
         "continue": answer(status="100 Continue", rest=answer(*UPGRADE)[5:]),
         "busy": answer("Retry-After: 5", "Content-Length: 2", status="503 Busy", rest=b"{}"),
         "chunked": answer(
