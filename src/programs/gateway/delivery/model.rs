@@ -25,6 +25,8 @@ struct Message {
     row: Row,
     /// A client has shown that it has it.
     is_acked: bool,
+    /// It has no ack, and a client has acknowledged something behind it. The ledger may take that as proof.
+    may_be_proven: bool,
     /// What the ledger has numbered it, while it has it.
     seq: Option<Seq>,
 }
@@ -137,7 +139,7 @@ impl World {
             flow == Flow::Go || self.limits.disk.min(self.limits.memory) < 1 << 40,
             "it stops without need"
         );
-        self.messages.push(Message { user, row, is_acked: false, seq });
+        self.messages.push(Message { user, row, is_acked: false, may_be_proven: false, seq });
         // Its own link looks without being woken.
         self.clients[index].is_asleep.0.store(false, Relaxed);
     }
@@ -212,6 +214,10 @@ impl World {
                 return;
             }
         };
+        for number in &client.read {
+            let message = &mut self.messages[*number];
+            message.may_be_proven |= message.user == user && !message.row.push.key.has_ack();
+        }
         self.ledger.acknowledge(&id(user), client.serial, key);
     }
 
@@ -313,7 +319,7 @@ impl World {
                 (self.ledger.oldest_of(&id(user), usize::MAX), Usage::default());
             let mut lost = |why| losses.remove(&(id(user), why)).unwrap_or_default();
             let (full, mut expired) = (lost(Loss::Full), lost(Loss::Expired));
-            let mut unexplained = full + expired;
+            let (mut losses_left, mut may_be_losses) = (full + expired, 0);
             for (number, message) in
                 self.messages.iter_mut().enumerate().filter(|(_, it)| it.user == user)
             {
@@ -336,11 +342,10 @@ impl World {
                     if self.ledger.unsaved(seq).is_some() {
                         usage += Usage::in_memory(bytes);
                     }
-                    let was_read = self.clients.iter().any(|client| client.read.contains(&number));
                     assert!(
                         owed.next().is_none()
                             || message.row.until <= self.now
-                            || (was_read && !message.row.push.key.has_ack()),
+                            || message.may_be_proven,
                         "{number} does not come at once"
                     );
                     continue;
@@ -348,21 +353,14 @@ impl World {
                 message.seq = None;
                 let has_expired = message.row.until <= self.now;
                 expired = expired.saturating_sub(has_expired.into());
-                // An ack for a later message proves a welcome too.
-                let may_be_proven = !message.row.push.key.has_ack()
-                    && self.clients.iter().any(|client| client.read.contains(&number));
-                if !message.is_acked && unexplained > 0 {
-                    unexplained -= 1;
-                } else {
-                    assert!(
-                        message.is_acked
-                            || may_be_proven
-                            || (has_expired && !message.row.push.key.has_ack()),
-                        "{number} is lost"
-                    );
+                if message.may_be_proven || (has_expired && !message.row.push.key.has_ack()) {
+                    may_be_losses += usize::from(!message.is_acked);
+                } else if !message.is_acked {
+                    assert!(losses_left > 0, "{number} is lost");
+                    losses_left -= 1;
                 }
             }
-            assert_eq!((unexplained, expired), (0, 0), "a loss is made up, or early");
+            assert!(losses_left <= may_be_losses && expired == 0, "a loss is made up, or early");
             assert!(full == 0 || self.limits.disk.min(self.limits.memory) < 1 << 40);
             assert_eq!(self.ledger.totals_of(&id(user)), (seqs.len(), usage));
             total.0 += seqs.len();
