@@ -62,6 +62,10 @@ describe("real relays", { concurrency: 3 }, () => {
     assert.deepEqual(having("not_tried"), ["failed-login", "login-timeout", "idle-timeout"]);
   });
 
+  test("a rule is tried again when the user who posts is asked to reconnect", async (t) => {
+    assert.ok((await passes(await startFaultyRelay(t, "sends the poster away"), ...tokens(""))).having("passed").includes("delivery"));
+  });
+
   test("the example relay passes", async (t) => {
     const { url } = await start(process.env.SOVEREIGN_RELAY, t, "--user", "ada:ada", "--user", "bob:bob");
     assert.ok((await passes(url, ...tokens(""))).having("passed").includes("redelivery"));

@@ -76,6 +76,8 @@ export async function startFaultyRelay(test, fault) {
         const post = attempt(() => decode("MessageSend", payload));
         if (!post) return error(unless("bad-payload", 3001, 3005));
         if (!groups[post.conversationId].includes(user)) return error(unless("non-member", 2002, 4001));
+        // No fault: a relay may ask for a reconnect at any time. The second group is the rule `delivery`'s.
+        if (fault === "sends the poster away" && post.conversationId === "1") return [error(9003, { fatal: true }), socket.close(4006)];
         const message = { ...post, messageId: `${Math.random()}` };
         socket.send(envelope("MESSAGE_RECEIVE", "MessageReceive", message, unless("confirmation", id, "other")));
         for (const member of groups[post.conversationId].filter((member) => member !== user)) {

@@ -62,14 +62,20 @@ impl Pair {
     }
 
     /// The first user posts. Returns what the second is pushed.
-    async fn deliver(&mut self) -> Came {
+    async fn deliver(&mut self) -> Trial<Came> {
         self.first.send("post", self.post()).await;
-        self.second.wait_for(PATIENCE, self.is_post()).await
+        let came = self.second.wait_for(PATIENCE, self.is_post()).await;
+        if !self.is_post()(&came) {
+            // Either user may have been asked to reconnect.
+            let told = self.first.wait_for(QUIET, |came| came.is_error(9003)).await;
+            self.first.demand(!told.is_error(9003), "no error for the post", told)?;
+        }
+        Ok(came)
     }
 
     /// The same, for a rule that is about what follows.
     async fn delivered(&mut self) -> Trial<Came> {
-        let came = self.deliver().await;
+        let came = self.deliver().await?;
         match self.second.demand(self.is_post()(&came), "the other user's post", &came) {
             Err(Miss::Failed(_)) => not_tried("it needs a post that is delivered"),
             trial => trial.map(|()| came),
@@ -122,7 +128,7 @@ pub(super) async fn confirmation(target: &Target) -> Trial {
 
 pub(super) async fn delivery(target: &Target) -> Trial {
     let mut pair = Pair::new(target, Second::IsMember).await?;
-    let came = pair.deliver().await;
+    let came = pair.deliver().await?;
     let trial = pair.second.demand(
         pair.is_post()(&came) && came.id().is_empty(),
         "the other user's post, with an empty request_id",
