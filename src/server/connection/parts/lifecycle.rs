@@ -91,18 +91,18 @@ impl Lifecycle {
 
     #[inline]
     pub(crate) fn takes_messages(&self) -> bool {
-        matches!(self.stages().intake, Intake::Open | Intake::Finishing { .. })
+        matches!(self.intake(), Intake::Open | Intake::Finishing { .. })
     }
 
     /// True while new frames may be added to the output.
     pub(crate) fn takes_frames(&self) -> bool {
-        matches!(self.stages().outflow, Outflow::Open | Outflow::Owing { .. })
+        matches!(self.outflow(), Outflow::Open | Outflow::Owing { .. })
     }
 
     /// An order to close has come, or has become more severe.
     pub(crate) fn ordered(&mut self, order: CloseOrder, now: ServedTime) {
         self.ending().order = Some(order);
-        if self.stages().intake == Intake::Open {
+        if self.intake() == Intake::Open {
             self.ending().intake = Intake::Finishing { since: now, bytes: 0, was_empty: false };
         }
     }
@@ -137,7 +137,7 @@ impl Lifecycle {
 
     /// Nothing that follows means anything.
     pub(crate) fn frames_ended(&mut self) {
-        if self.stages().intake != Intake::Ended {
+        if self.intake() != Intake::Ended {
             self.ending().intake = Intake::Discarding;
         }
     }
@@ -148,7 +148,7 @@ impl Lifecycle {
 
     /// The handler's last hook has returned.
     pub(crate) fn handler_finished(&mut self, deadline: ServedTime) {
-        if self.stages().outflow == Outflow::Open {
+        if self.outflow() == Outflow::Open {
             self.ending().outflow = Outflow::Owing { deadline };
         }
     }
@@ -161,14 +161,14 @@ impl Lifecycle {
     }
 
     pub(crate) fn close_frame_queued(&mut self) {
-        if let Outflow::Draining { deadline } = self.stages().outflow {
+        if let Outflow::Draining { deadline } = self.outflow() {
             self.ending().outflow = Outflow::Flushing { deadline };
         }
     }
 
     /// All is written, and the output is shut down.
     pub(crate) fn flushed(&mut self, deadline: ServedTime) {
-        if let Outflow::Flushing { .. } = self.stages().outflow {
+        if let Outflow::Flushing { .. } = self.outflow() {
             self.ending().outflow = Outflow::Lingering { deadline };
         }
     }
