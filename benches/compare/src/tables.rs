@@ -195,7 +195,7 @@ pub async fn scale(rounds: usize) {
 pub async fn fan_out(rounds: usize) {
     const PEER: Peer = Peer::TokioWebsocketsBroadcast;
     heading(&["1,000 recipients per CPU second", "ours", &name(PEER), "ours ÷ the peer"]);
-    // In a much smaller group the server waits between posts, and the cost of its waking drowns the rest.
+    // With a group of 25 the ratio varies sevenfold between rounds.
     let members = 256;
     let speeds = paired(rounds, &[None, Some(PEER)], async |&who| {
         let server = match who {
